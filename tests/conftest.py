@@ -1,0 +1,23 @@
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public problems, which is not part of the repository."""
+    folder = os.environ.get("SFPJAX_DATA")
+    if not folder:
+        pytest.skip("SFPJAX_DATA does not name the folder of public test problems")
+    return Path(folder)
