@@ -1,0 +1,85 @@
+"""Messages that name the file, the place and the cause."""
+
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+from sfpjax._names import unknown
+
+_NAMES_SHOWN = 20
+
+
+@contextmanager
+def at(place: object) -> Iterator[None]:
+    """Put `place` before the message of an error in the user's input. Places nest, outermost first."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from error.__cause__
+    except FileNotFoundError as error:
+        raise FileNotFoundError(f"{place}: {error}") from None
+
+
+def damaged(detail: object) -> ValueError:
+    return ValueError(f"the file is damaged or cut short ({detail})")
+
+
+@contextmanager
+def reporting_damage() -> Iterator[None]:
+    """Surround a library's reader, which answers a damaged file with an exception of any type."""
+    try:
+        yield
+    except MemoryError:
+        raise ValueError("the array does not fit in memory") from None
+    except Exception as error:
+        raise damaged(str(error) or type(error).__name__) from error
+
+
+def warn(message: str) -> None:
+    """A warning that points at the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__package__") == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def quoted(text: str) -> str:
+    """The user's text, short enough for a message."""
+    return repr(text if len(text) <= 50 else text[:47] + "...")
+
+
+def listing(names: Iterable[str]) -> str:
+    names = list(names)
+    rest = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
+    return (", ".join(names[:_NAMES_SHOWN]) or "none") + rest
+
+
+def choose(name: str | None, names: Iterable[str], what: str) -> str:
+    """The one of `names` that the user means: in any case if that is clear, or the only one if none is named."""
+    names = list(names)
+    if name is None:
+        if len(names) == 1:
+            return names[0]
+        if not names:
+            raise ValueError(f"the file holds no {what}")
+        raise ValueError(f"name the {what} to read, as in FILE:{names[0]}; the choices are {listing(names)}")
+    if name in names:
+        return name
+    matches = [known for known in names if known.lower() == name.lower()]
+    if len(matches) == 1:
+        return matches[0]
+    shown = get_close_matches(name, names, _NAMES_SHOWN, cutoff=0) if len(names) > _NAMES_SHOWN else names
+    raise ValueError(unknown(what, name, shown))
+
+
+def known_keys(table: Mapping[str, object], keys: Iterable[str]) -> dict[str, object]:
+    """The table with its keys spelt as in `keys`."""
+    keys, result = list(keys), {}
+    for given, value in table.items():
+        key = choose(given, keys, "key")
+        if key in result:
+            raise ValueError(f"{key} is given twice")
+        result[key] = value
+    return result

@@ -1,0 +1,63 @@
+"""The ways in to problems and sets. JAX is imported on the first call, not with this module."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sfpjax._files._arrays import ARRAY_SUFFIXES
+from sfpjax._files._errors import at, listing, quoted
+from sfpjax._files._mps import MPS_SUFFIXES, read_mps
+from sfpjax._files._paths import PathLike, find_file, suffix_of
+
+if TYPE_CHECKING:
+    from sfpjax._problem import Problem, SplitEquality
+    from sfpjax.sets import Set
+
+PROBLEM_SUFFIXES = (".toml", *MPS_SUFFIXES)
+
+
+def load(path: PathLike) -> Problem | SplitEquality:
+    """Read a problem from a TOML problem file, or from a linear program's MPS file.
+
+    A problem file names A and the sets, with arrays inline or in files beside it:
+
+        version = 1
+        A = "data.mat:A"
+        C = { type = "box", lower = 0 }
+        Q = { type = "ball", center = "b.csv", radius = 0.5 }
+
+    An MPS file (.mps or .mps.gz, with the extra `sfpjax[mps]`) gives bounds on x and on Ax. Its objective
+    is dropped, and integer variables are relaxed with a warning. Loading never runs code from a file.
+
+    Raises:
+        OSError: A file cannot be opened.
+        ValueError: A file's content is wrong. The message names the file, the place and the cause.
+    """
+    path = find_file(path)
+    suffix = suffix_of(path)
+    if suffix not in PROBLEM_SUFFIXES:
+        hint = "; name this array in a problem file, along with the sets" if suffix in ARRAY_SUFFIXES else ""
+        raise ValueError(f"{path}: a problem's file ends in one of {listing(PROBLEM_SUFFIXES)}{hint}")
+    if suffix == ".toml":
+        from sfpjax._files._toml import read_problem
+
+        return read_problem(path)
+
+    from sfpjax._problem import Problem
+    from sfpjax.sets import Box
+
+    matrix, column_bounds, row_bounds = read_mps(path)
+    with at(path):
+        return Problem(matrix, Box(*column_bounds), Box(*row_bounds))
+
+
+def parse_set(text: str, folder: PathLike = "") -> Set:
+    """The set that a string describes, such as `box:0,inf`, `ball:b.mtx,20` or `ball:center=[1,2],radius=3`.
+
+    Each value is anything that `parse_array` takes, with files looked for from `folder`.
+    """
+    from sfpjax._files._sets import build_set
+
+    with at(quoted(text)):
+        return build_set(text, Path(folder))

@@ -1,0 +1,162 @@
+"""Sets from their description: a table in a problem file, or one short string."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from sfpjax import sets
+from sfpjax._files._entries import array_entry, lengths_entry
+from sfpjax._files._errors import at, choose, known_keys, listing, quoted
+from sfpjax._files._limits import shape_text
+from sfpjax._files._values import as_dense
+
+
+class _Kind(NamedTuple):
+    build: type[sets.Set]
+    required: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
+
+
+_KINDS = {
+    "affine": _Kind(sets.Affine, ("matrix", "rhs")),
+    "ball": _Kind(sets.Ball, ("center", "radius")),
+    "box": _Kind(sets.Box, (), ("lower", "upper")),
+    "ellipsoid": _Kind(sets.Ellipsoid, ("center", "matrix")),
+    "half_space": _Kind(sets.HalfSpace, ("normal", "offset")),
+    "hyperplane": _Kind(sets.Hyperplane, ("normal", "offset")),
+    "l1_ball": _Kind(sets.L1Ball, ("center", "radius")),
+    "nuclear_ball": _Kind(sets.NuclearBall, ("radius",), ("shape",)),
+    "point": _Kind(sets.Point, ("value",)),
+    "product": _Kind(sets.Product, ("sets",), ("sizes",)),
+    "psd_cone": _Kind(sets.PSDCone, (), ("shape",)),
+    "second_order_cone": _Kind(sets.SecondOrderCone),
+    "simplex": _Kind(sets.Simplex, (), ("total",)),
+    "slab": _Kind(sets.Slab, ("normal", "lower", "upper")),
+    "space": _Kind(sets.Space),
+}
+_ONE_NUMBER = ("radius", "offset", "total")
+
+
+def build_sets(entry: object, name: str, folder: Path) -> sets.Set | list[sets.Set]:
+    """The set, or the list of sets, that a problem file gives as `name`."""
+    if not isinstance(entry, list):
+        with at(name):
+            return build_set(entry, folder)
+    return _build_each(entry, name, folder, [False] * len(entry))
+
+
+def build_set(entry: object, folder: Path, *, of_matrices: bool = False) -> sets.Set:
+    """One set. Its points are vectors, unless it stands for a block of a product that is a matrix."""
+    name, arguments = _from_string(entry) if isinstance(entry, str) else _from_table(entry)
+    kind = _KINDS[name]
+    if missing := [key for key in kind.required if key not in arguments]:
+        raise ValueError(f"{name} needs {' and '.join(missing)}")
+    if name == "product":
+        return _product(arguments, folder)
+
+    shape = arguments.pop("shape", None)
+    values = {}
+    for key, value in arguments.items():
+        with at(key):
+            values[key] = _value(name, key, value, folder, of_matrices)
+    built = kind.build(**values)
+    if shape is not None:
+        with at("shape"):
+            return sets.Product([built], [lengths_entry(shape, folder)])
+    if "shape" in kind.optional and not of_matrices:
+        raise ValueError(f"{name} holds matrices, so it needs their shape, as in shape=[3,3]")
+    return built
+
+
+def _build_each(entries: list[object], name: str, folder: Path, of_matrices: list[bool]) -> list[sets.Set]:
+    built = []
+    for index, entry in enumerate(entries):
+        with at(f"{name}[{index}]"):
+            built.append(build_set(entry, folder, of_matrices=of_matrices[index]))
+    return built
+
+
+def _product(arguments: dict[str, object], folder: Path) -> sets.Set:
+    factors, given = arguments["sets"], arguments.get("sizes")
+    if not isinstance(factors, list) or not factors:
+        raise ValueError("sets must be a list of one or more sets")
+    if given is None:
+        return sets.Product(_build_each(factors, "sets", folder, [False] * len(factors)))
+    with at("sizes"):
+        sizes = [lengths_entry(size, folder) for size in (given if isinstance(given, list) else [given])]
+        if len(sizes) != len(factors):
+            raise ValueError(f"expected a list with one size for each of the {len(factors)} sets")
+    return sets.Product(_build_each(factors, "sets", folder, [len(size) > 1 for size in sizes]), sizes)
+
+
+def _value(kind: str, key: str, entry: object, folder: Path, of_matrices: bool) -> np.ndarray:
+    if key == "matrix":
+        return np.atleast_2d(as_dense(array_entry(entry, folder)))
+    array = as_dense(array_entry(entry, folder, vector=not of_matrices))
+    # MATLAB and spreadsheets save a number as a 1 x 1 matrix.
+    if array.size == 1:
+        return array.reshape(())
+    if key in _ONE_NUMBER or (kind == "slab" and key != "normal"):
+        raise ValueError(f"expected one number, but the size is {shape_text(array.shape)}")
+    return array
+
+
+def _kind_named(name: str) -> str:
+    """Case and punctuation are free, so that the class's name, HalfSpace, will do."""
+    by_letters = {kind.replace("_", ""): kind for kind in _KINDS}
+    letters = re.sub(r"[-_\s]", "", name.lower())
+    if letters in ("levelset", "custom"):
+        raise ValueError(f"{name} is defined by a function, which a file cannot hold; build it in Python")
+    return by_letters.get(letters) or choose(name, _KINDS, "type of set")
+
+
+def _from_table(entry: object) -> tuple[str, dict[str, object]]:
+    if not isinstance(entry, dict):
+        raise ValueError(f'expected a set, such as {{ type = "box", lower = 0 }}, not {quoted(str(entry))}')
+    given = next((value for key, value in entry.items() if key.lower() == "type"), None)
+    if not isinstance(given, str):
+        raise ValueError(f'a set needs a type, as in type = "box"; the types are {listing(_KINDS)}')
+    name = _kind_named(given)
+    arguments = known_keys(entry, ("type", *_KINDS[name].required, *_KINDS[name].optional))
+    del arguments["type"]
+    return name, arguments
+
+
+def _from_string(text: str) -> tuple[str, dict[str, object]]:
+    """`type:value,value,key=value`, with values in the order of the constructor's arguments."""
+    given, _, rest = text.partition(":")
+    name = _kind_named(given.strip())
+    if name == "product":
+        raise ValueError("a product does not fit in one string; write it as a table in a problem file")
+    keys = _KINDS[name].required + _KINDS[name].optional
+    items = _split_outside_brackets(rest) if rest.strip() else []
+    if len(items) > len(keys):
+        raise ValueError(
+            f"{name} takes {' and '.join(keys) or 'no values'}, but {len(items)} values follow; "
+            "write a vector in brackets, as in [1,2,3]"
+        )
+    arguments: dict[str, object] = {}
+    for key, item in zip(keys, items, strict=False):
+        if named := re.fullmatch(r"(\w+)\s*=(.*)", item, re.S):
+            key, item = choose(named[1], keys, "key"), named[2]
+        elif not item:  # box:,5 leaves lower out
+            continue
+        if key in arguments:
+            raise ValueError(f"{key} is given twice")
+        arguments[key] = item
+    return name, arguments
+
+
+def _split_outside_brackets(text: str) -> list[str]:
+    items, depth = [""], 0
+    for character in text:
+        depth += (character in "[{(") - (character in ")}]")
+        if character == "," and depth == 0:
+            items.append("")
+        else:
+            items[-1] += character
+    if depth:
+        raise ValueError("the brackets do not match")
+    return [item.strip() for item in items]

@@ -1,0 +1,103 @@
+"""The TOML problem file."""
+
+import re
+import tomllib
+from pathlib import Path
+
+from sfpjax._files._entries import array_entry, lengths_entry
+from sfpjax._files._errors import at, known_keys, quoted
+from sfpjax._files._limits import check_dense
+from sfpjax._files._sets import build_sets
+from sfpjax._files._text import read_text
+from sfpjax._problem import Problem, SplitEquality
+from sfpjax.operators import Identity, Operator, Stack
+from sfpjax.operators._combine import as_operator
+
+_VERSION = 1
+_KEYS = ("version", "A", "B", "C", "Q")
+_OPERATOR_KEYS = ("file", "variable", "transpose", "identity", "stack")
+# Strings and comments are matched first, to be left alone.
+_INFINITY = re.compile(r""""(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*|(\binf(?:inity)?\b|\N{INFINITY})""", re.I)
+
+
+def read_problem(path: Path) -> Problem | SplitEquality:
+    with at(path):
+        try:
+            return _build(_parse(read_text(path)), path.parent)
+        except RecursionError:
+            raise ValueError("its lists or tables are nested too deeply") from None
+
+
+def _parse(text: str) -> dict[str, object]:
+    text = _INFINITY.sub(lambda found: "inf" if found[1] else found[0], text)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r" \(at (line (\d+), column \d+)\)", str(error))
+        if not place:
+            raise ValueError(f"not valid TOML: {error}") from None
+        line = text.split("\n")[int(place[2]) - 1].strip()
+        cause = str(error).removesuffix(place[0])
+        raise ValueError(f"{place[1]}: {quoted(line)} is not valid TOML ({cause}){_remedy(line)}") from None
+
+
+def _remedy(line: str) -> str:
+    remedies = {
+        r"\\": "write a path with / or in 'single quotes'",
+        "[\u2018\u2019\u201c\u201d\u201e]": "use straight quotes",
+        r"=\s*-?\d+,\d+\s*$": "write decimals with a point",
+        r"(?<![\w.])\.\d|\d\.(?!\w)": "a decimal point needs a digit on each side",
+        r"=\s*[A-Za-z]": 'put text in "quotes"',
+        r"\[.*(;|\d\s+-?\d)": "write a list as [1, 2] and a matrix as [[1, 2], [3, 4]]",
+    }
+    return next((f"; {remedy}" for sign, remedy in remedies.items() if re.search(sign, line)), "")
+
+
+def _build(document: dict[str, object], folder: Path) -> Problem | SplitEquality:
+    _check_version(document)
+    entries = known_keys(document, _KEYS)
+    split_equality = "B" in entries
+    for name in ("A",) if split_equality else ("A", "Q"):
+        if name not in entries:
+            raise ValueError(f"{name} is missing; version, A and B go above the first [table]")
+    operators = []
+    for name in ("A", "B") if split_equality else ("A",):
+        with at(name):
+            operators.append(_operator(entries[name], folder))
+    C, Q = (build_sets(entries.get(name, "space"), name, folder) for name in ("C", "Q"))
+    return SplitEquality(operators[0], operators[1], C, Q) if split_equality else Problem(operators[0], C, Q)
+
+
+def _check_version(document: dict[str, object]) -> None:
+    """First of all, since a newer file may have keys that are unknown here."""
+    version = next((value for key, value in document.items() if key.lower() == "version"), None)
+    if version is None:
+        raise ValueError(f"a problem file starts with the line: version = {_VERSION}")
+    if not re.fullmatch(r"[1-9]\d*(\.\d+)?", str(version)):
+        raise ValueError(f"version must be {_VERSION}, not {version!r}")
+    if float(str(version)) > _VERSION:
+        raise ValueError(
+            f"the file has version {version}, and this sfpjax reads up to version {_VERSION}; upgrade sfpjax"
+        )
+
+
+def _operator(entry: object, folder: Path) -> Operator:
+    table = known_keys(entry, _OPERATOR_KEYS) if isinstance(entry, dict) else {}
+    if len(table) > 1 and table.keys() & {"identity", "stack"}:
+        raise ValueError(f"give one of file, identity and stack, not {' and '.join(table)}")
+    if "identity" in table:
+        with at("identity"):
+            length, *more = lengths_entry(table["identity"], folder)
+            if more:
+                raise ValueError("expected one number, the length of x")
+            check_dense([length])
+            return Identity(length)
+    if "stack" in table:
+        if not isinstance(table["stack"], list):
+            raise ValueError("stack must be a list of matrices")
+        parts = []
+        for index, part in enumerate(table["stack"]):
+            with at(f"stack[{index}]"):
+                parts.append(_operator(part, folder))
+        return Stack(*parts)
+    return as_operator(array_entry(entry, folder))

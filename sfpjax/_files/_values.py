@@ -1,0 +1,75 @@
+"""What every array goes through after its reader: one set of types, and no NaN."""
+
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+from sfpjax._files._errors import damaged, reporting_damage
+from sfpjax._files._limits import check_dense, check_sparse, shape_text
+
+Array: TypeAlias = np.ndarray | scipy.sparse.sparray
+
+
+def as_numbers(array: Array) -> Array:
+    """A floating-point NumPy array or CSR array, in the machine's byte order."""
+    dtype = _floating_type(array.dtype)
+    if 0 in array.shape:
+        raise ValueError(f"the array is empty (its size is {shape_text(array.shape)})")
+    if scipy.sparse.issparse(array):
+        array = _as_csr(array, dtype)
+        missing = np.flatnonzero(np.isnan(array.data))
+        index = [axis[missing[0]] for axis in array.tocoo().coords] if missing.size else None
+    else:
+        with np.errstate(invalid="ignore"):
+            array = np.asarray(array, dtype)
+        missing = np.isnan(array)
+        index = list(np.unravel_index(missing.argmax(), array.shape)) if missing.any() else None
+    if index is not None:
+        raise ValueError(f"{_entry(index)} is NaN; give a number, or Inf for a bound that is absent")
+    return array
+
+
+def as_dense(array: Array) -> np.ndarray:
+    if isinstance(array, np.ndarray):
+        return array
+    check_dense(array.shape)
+    return array.toarray()
+
+
+def as_vector(array: Array, remedy: str = "") -> np.ndarray:
+    """A row, a column or a single number, with one axis."""
+    if sum(side > 1 for side in array.shape) > 1:
+        raise ValueError(f"expected a row or a column, but the size is {shape_text(array.shape)}{remedy}")
+    return as_dense(array).ravel()
+
+
+def _floating_type(dtype: np.dtype) -> type[np.inexact]:
+    if dtype.kind == "c":
+        return np.complex64 if dtype.itemsize == 8 else np.complex128
+    if dtype.kind in "fiub":
+        return np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64
+    raise ValueError(f"it holds {'text' if dtype.kind in 'SU' else dtype}, not numbers")
+
+
+def _as_csr(matrix: scipy.sparse.sparray, dtype: type[np.inexact]) -> scipy.sparse.csr_array:
+    check_sparse(matrix.shape)
+    # SciPy's conversions trust the indices, and write outside their arrays if those are wrong.
+    if hasattr(matrix, "indptr"):
+        if np.any(matrix.indptr[1:] < matrix.indptr[:-1]):
+            raise damaged("the index pointers of its sparse matrix decrease")
+        with reporting_damage():
+            matrix.check_format(full_check=True)
+    with reporting_damage(), np.errstate(invalid="ignore"):
+        # Not astype, which would first add up duplicates.
+        matrix.data = matrix.data.astype(dtype, copy=False)
+        matrix = scipy.sparse.csr_array(matrix)
+        matrix.sum_duplicates()
+    return matrix
+
+
+def _entry(index: list[int]) -> str:
+    if not index:
+        return "the value"
+    place = ", ".join(str(i + 1) for i in index)
+    return f"entry ({place}), counting from 1,"

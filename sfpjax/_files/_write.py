@@ -1,0 +1,148 @@
+"""Writing answers and tables of runs. A file appears whole or not at all."""
+
+from __future__ import annotations
+
+import csv
+import itertools
+import os
+import tempfile
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+import scipy.io
+from numpy.typing import ArrayLike
+
+from sfpjax._atomic import atomic_path
+from sfpjax._files._errors import at, listing
+from sfpjax._files._paths import PathLike
+
+if TYPE_CHECKING:
+    import xarray
+
+_Arrays: TypeAlias = dict[str, np.ndarray]
+_Facts: TypeAlias = Mapping[str, str | int | float]
+
+_FORMAT = {"sfpjax_format": 1}
+
+
+def check_output(path: PathLike, suffixes: Iterable[str]) -> Path:
+    """Raise now what writing to `path` would raise after the work is done. The path is left untouched."""
+    path, suffixes = Path(os.path.expanduser(path)), tuple(suffixes)
+    if path.is_dir():
+        raise IsADirectoryError(f"{path}: this is a folder; give the name of a file")
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(
+            f"{path}: cannot write this kind of file; end the name with one of {listing(suffixes)}"
+        )
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist")
+    if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+        raise PermissionError(f"{path}: it exists and cannot be overwritten")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise type(error)(f"{path}: cannot write in {path.parent} ({error.strerror})") from None
+    return path
+
+
+def write_answer(
+    path: PathLike, answer: ArrayLike | tuple[ArrayLike, ArrayLike], facts: _Facts | None = None
+) -> None:
+    """Write x, or the tuple (x, y) of a split equality, in the format that the extension names.
+
+    `facts`, such as the status and the residual, are kept by .mat and NetCDF, which have room for them.
+    """
+    path = check_output(path, ANSWER_SUFFIXES)
+    parts = answer if isinstance(answer, tuple) else (answer,)
+    arrays = {name: np.asarray(part) for name, part in zip("xy"[: len(parts)], parts, strict=True)}
+    with at(path), atomic_path(path) as temporary:
+        _WRITERS[path.suffix.lower()](temporary, arrays, facts or {})
+
+
+def write_dataset(path: PathLike, dataset: xarray.Dataset) -> None:
+    """Write a Dataset, such as a sweep's, as NetCDF."""
+    path = check_output(path, DATASET_SUFFIXES)
+    with at(path), atomic_path(path) as temporary:
+        _to_netcdf(temporary, dataset)
+
+
+def _write_npy(path: Path, arrays: _Arrays, facts: _Facts) -> None:
+    array = arrays["x"]
+    if len(arrays) > 1:  # one record with the fields x and y, which needs no pickle
+        array = np.array(tuple(arrays.values()), [(name, a.dtype, a.shape) for name, a in arrays.items()])
+    with path.open("wb") as file:
+        np.save(file, array, allow_pickle=False)
+
+
+def _write_npz(path: Path, arrays: _Arrays, facts: _Facts) -> None:
+    with path.open("wb") as file:
+        np.savez(file, **arrays)  # type: ignore[arg-type]
+
+
+def _write_mat(path: Path, arrays: _Arrays, facts: _Facts) -> None:
+    with path.open("wb") as file:
+        try:
+            scipy.io.savemat(file, {**facts, **arrays}, oned_as="column")
+        except scipy.io.matlab.MatWriteError as error:
+            raise ValueError(f"{error}; write .npy or .nc instead") from None
+
+
+def _write_table(path: Path, arrays: _Arrays, facts: _Facts, delimiter: str) -> None:
+    x = arrays["x"]
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
+        if len(arrays) > 1:
+            writer.writerow(arrays)
+            writer.writerows(itertools.zip_longest(*(map(_cell, array.flat) for array in arrays.values())))
+        else:
+            writer.writerows(map(_cell, row) for row in x.reshape(-1, x.shape[-1] if x.ndim > 1 else 1))
+
+
+def _cell(value: np.number) -> str:
+    """The shortest text that reads back as the same number in double precision."""
+    if isinstance(value, np.complexfloating):
+        return f"{float(value.real)}{float(value.imag):+}j"
+    return str(float(value))
+
+
+def _write_netcdf(path: Path, arrays: _Arrays, facts: _Facts) -> None:
+    import xarray
+
+    variables = {name: ([f"{name}_{axis}" for axis in range(a.ndim)], a) for name, a in arrays.items()}
+    _to_netcdf(path, xarray.Dataset(variables, attrs=facts))
+
+
+def _to_netcdf(path: Path, dataset: xarray.Dataset) -> None:
+    dataset = dataset.assign_attrs(_FORMAT | dataset.attrs).copy()
+    for owner in (dataset, *dataset.variables.values()):
+        owner.attrs = {name: _attribute(value) for name, value in owner.attrs.items() if value is not None}
+    dataset.to_netcdf(path, engine="h5netcdf")
+
+
+def _attribute(value: object) -> object:
+    """NetCDF's attributes are numbers or text, alone or in a flat list."""
+    if isinstance(value, str):
+        return value
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        return str(value)
+    if array.ndim > 1 or array.dtype.kind not in "biufU":
+        return str(value)
+    if array.dtype.kind == "U":
+        return array.tolist()
+    return array.astype(np.int8) if array.dtype.kind == "b" else array
+
+
+_WRITERS: dict[str, Callable[[Path, _Arrays, _Facts], None]] = {
+    ".npy": _write_npy,
+    ".npz": _write_npz,
+    ".mat": _write_mat,
+    ".csv": lambda *arguments: _write_table(*arguments, delimiter=","),
+    ".tsv": lambda *arguments: _write_table(*arguments, delimiter="\t"),
+    ".nc": _write_netcdf,
+}
+ANSWER_SUFFIXES = tuple(_WRITERS)
+DATASET_SUFFIXES = (".nc",)
