@@ -1,0 +1,185 @@
+"""One run, a pass at a time: the stopping rules and the status. `solve` and the batch engine share it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from sfpjax._data import as_count, as_data, as_function, cast, is_traced, require_size
+from sfpjax._names import unknown
+from sfpjax._problem import AnyProblem, Problem, as_start, dtype_of, first_point, prepare
+from sfpjax._solution import Solution, Status
+from sfpjax._tolerance import default_tolerance, warn_if_narrowed
+from sfpjax._vectors import all_finite, norm, select
+from sfpjax.methods import AdaptiveCQ
+
+RUNNING = -1
+RULES = ("residual", "proximity", "step")
+
+Stop = str | Callable[[Array], ArrayLike]
+
+
+class Request(eqx.Module):
+    """The arguments of a run, checked and in one precision. Other values compile nothing new."""
+
+    problem: AnyProblem
+    method: PyTree
+    x0: PyTree
+    tol: Array | None
+    max_steps: Array
+    stop: Stop
+    dtype: np.dtype = eqx.field(static=True)
+
+
+class Job(NamedTuple):
+    """What stays constant over a run."""
+
+    problem: Problem
+    method: PyTree
+    params: PyTree
+    tol: Array
+    max_steps: Array
+    stop: Stop
+
+
+class Run(NamedTuple):
+    """What changes over a run. `residual` is that of the last pass, for the rules that compute it."""
+
+    state: PyTree
+    steps: Array
+    status: Array
+    residual: Array | None
+
+
+def make_request(
+    problem: AnyProblem,
+    method: PyTree,
+    x0: PyTree,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike = 10_000,
+    stop: Stop = "residual",
+    more_data: PyTree = None,
+) -> Request:
+    """Check a user's arguments. `more_data` is what a sweep will put into the problem or the start."""
+    method = as_method(method)
+    dtype_of(problem)  # refuses what is no problem
+    x0 = as_start(problem, x0)
+    dtype = dtype_of(problem, (x0, more_data))
+    if not isinstance(stop, str):
+        stop = as_function(stop, "stop")
+    elif stop not in RULES:
+        raise ValueError(f"{unknown('stopping rule', stop, RULES)} Or give a function of x.")
+    if tol is not None:
+        require_size(tol := as_data(tol, "tol"), "tol")
+        if isinstance(stop, str):
+            warn_if_narrowed(problem, (2 * tol) ** 0.5 if stop == "proximity" else tol)
+    if not is_traced(max_steps):
+        max_steps = np.asarray(as_count(max_steps, "max_steps"), np.int32)
+    return cast(Request(problem, method, x0, tol, max_steps, stop, dtype), dtype)  # type: ignore[arg-type]
+
+
+def as_method(method: PyTree) -> PyTree:
+    """The method to run: the default for None."""
+    if method is None:
+        return AdaptiveCQ()
+    if isinstance(method, type):
+        raise TypeError(f"method must be an instance: write {method.__name__}(), with parentheses.")
+    if not all(callable(getattr(method, name, None)) for name in ("prepare", "init", "step")):
+        raise TypeError(f"method must be one of sfpjax.methods, or have prepare, init and step; got {method!r:.60}.")
+    return method
+
+
+def start(request: Request) -> tuple[Job, Run]:
+    """Prepare the method and put it at the start."""
+    problem, method = prepare(request.problem, request.dtype), request.method
+    x0 = first_point(problem, request.x0)
+    tol = request.tol
+    if tol is None:
+        tol = default_tolerance(problem) ** 2 / 2 if request.stop == "proximity" else default_tolerance(problem)
+    with jax.default_matmul_precision("highest"):
+        params = method.prepare(problem)
+        state = method.init(x0, params)
+    if not hasattr(state, "x"):
+        raise TypeError(f"{type(method).__name__}.init must return a state whose field x is the answer.")
+    job = Job(problem, method, params, tol, request.max_steps, request.stop)
+    no_steps = (job.max_steps <= 0) & (job.stop == "step")
+    status = _first_of((~all_finite(x0), Status.NONFINITE), (no_steps, Status.MAX_STEPS))
+    residual = None if job.stop == "step" else jnp.zeros_like(tol)
+    return job, Run(_with_lasting_types(job, state), jnp.int32(0), status, residual)
+
+
+def step(job: Job, state: PyTree) -> PyTree:
+    """The method's step, kept in the precision of the data."""
+    with jax.default_matmul_precision("highest"):
+        following = job.method.step(state, job.params)
+    return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
+
+
+def advance(job: Job, run: Run) -> Run:
+    """One pass: judge the run and, unless it is over, step. A finished run passes through unchanged."""
+    if job.stop == "step":
+        return _step_then_judge(job, run)
+    # Judging and stepping at one x lets the compiler share Ax between them.
+    x = run.state.x
+    with jax.default_matmul_precision("highest"):
+        residual = job.problem.residual(x).astype(job.tol.dtype)
+        met, reason = _meets_rule(job, x, residual)
+    status = _first_of(
+        (run.status != RUNNING, run.status),
+        (~jnp.isfinite(residual), Status.NONFINITE),
+        (met, reason),
+        (run.steps >= job.max_steps, Status.MAX_STEPS),
+    )
+    going = status == RUNNING
+    return Run(select(going, step(job, run.state), run.state), run.steps + going, status, residual)
+
+
+def finish(job: Job, run: Run) -> Solution:
+    """The solution of a finished run."""
+    x = run.state.x
+    with jax.default_matmul_precision("highest"):
+        residual = job.problem.residual(x) if run.residual is None else run.residual
+    return Solution(x, run.status, run.steps, residual, None, job.tol, getattr(run.state, "bound_hits", None))
+
+
+def _meets_rule(job: Job, x: PyTree, residual: Array) -> tuple[Array, Status]:
+    if callable(job.stop):
+        met = jnp.asarray(job.stop(x))
+        if met.shape or met.dtype != bool:
+            raise ValueError(f"stop(x) must return one boolean, not {met.dtype} of shape {met.shape}.")
+        return met, Status.STOPPED
+    return (residual if job.stop == "residual" else job.problem.proximity(x)) <= job.tol, Status.FEASIBLE
+
+
+def _step_then_judge(job: Job, run: Run) -> Run:
+    going = run.status == RUNNING
+    state = step(job, run.state)
+    moved = norm(jax.tree.map(jnp.subtract, state.x, run.state.x))
+    status = _first_of(
+        (~going, run.status),
+        (~jnp.isfinite(moved), Status.NONFINITE),
+        (moved < job.tol, Status.SMALL_STEP),
+        (run.steps + 1 >= job.max_steps, Status.MAX_STEPS),
+    )
+    return Run(select(going, state, run.state), run.steps + going, status, None)
+
+
+def _first_of(*cases: tuple[Array, Array | Status]) -> Array:
+    """The status of the first case that holds, else RUNNING."""
+    status = jnp.int32(RUNNING)
+    for holds, outcome in reversed(cases):
+        status = jnp.where(holds, jnp.int32(outcome), status)
+    return status
+
+
+def _with_lasting_types(job: Job, state: PyTree) -> PyTree:
+    """The state as arrays. A Python number in it takes the type that `step` gives its field."""
+    state = jax.tree.map(jnp.asarray, state)
+    if not any(leaf.weak_type for leaf in jax.tree.leaves(state)):
+        return state
+    following = jax.eval_shape(lambda: job.method.step(state, job.params))
+    return jax.tree.map(lambda old, new: jnp.asarray(old, jnp.result_type(old, new.dtype)), state, following)

@@ -1,0 +1,170 @@
+"""Split feasibility and split equality problems."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from sfpjax._data import Record, Shape, as_data, cast
+from sfpjax._precision import working_dtype
+from sfpjax._vectors import Pair
+from sfpjax.operators import Operator
+from sfpjax.operators._combine import Difference, as_operator
+from sfpjax.sets import Point, Set
+from sfpjax.sets._many import SetList, SetPair, Sets, violations
+
+
+class _Feasibility(Record):
+    """What both kinds of problem offer, by way of their form "x in C with Ax in Q"."""
+
+    def residual(self, x: PyTree) -> Array:
+        """The largest violation over the sets, in the units they were given in."""
+        return jnp.max(self._violations(x))
+
+    def proximity(self, x: PyTree) -> Array:
+        """Half the sum of the squared violations."""
+        return jnp.sum(self._violations(x) ** 2) / 2
+
+    def _violations(self, x: PyTree) -> Array:
+        problem = self._standard()
+        x = problem.A._as_input(x)
+        return jnp.concatenate([violations(problem.C, x), violations(problem.Q, problem.A._apply(x))])
+
+    def _standard(self) -> "Problem":
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        lines = (f"  {name}={getattr(self, name)!r},\n" for name in self.__dataclass_fields__ if name[0] != "_")
+        return f"{type(self).__name__}(\n{''.join(lines)})"
+
+
+class Problem(_Feasibility):
+    """Find x in C with Ax in Q.
+
+    Args:
+        A: an array, a SciPy or JAX sparse matrix, or one of `sfpjax.operators`.
+        C, Q: each a set, or a list of sets meaning their intersection.
+    """
+
+    A: Operator
+    C: PyTree
+    Q: PyTree
+    # Set by `prepare`: an empty array that records the type of x.
+    _kind: Array | None
+
+    def __init__(self, A: PyTree, C: Set | Sequence[Set], Q: Set | Sequence[Set]) -> None:
+        self.A = as_operator(A)
+        self.C = _as_sets(C, "C", self.A.in_shape, "x")
+        self.Q = _as_sets(Q, "Q", self.A.out_shape, "Ax")
+        self._kind = None
+
+    def _standard(self) -> "Problem":
+        return self
+
+    @property
+    def _dtype(self) -> np.dtype:
+        """The type of x, for a real start."""
+        return dtype_of(self) if self._kind is None else self._kind.dtype
+
+    def _zeros(self) -> PyTree:
+        return self.A._zeros(self._dtype)
+
+    def _norm(self) -> Array:
+        """‖A‖ in the working precision."""
+        return self.A._norm(self._dtype)
+
+
+class SplitEquality(_Feasibility):
+    """Find x in C and y in Q with Ax = By. Starts and answers are pairs (x, y).
+
+    Methods see it as a `Problem` on the pair, with the operator [A, −B] and the target {0}. The residual
+    is the largest of ‖Ax − By‖ and the sets' violations.
+    """
+
+    A: Operator
+    B: Operator
+    C: PyTree
+    Q: PyTree
+
+    def __init__(self, A: PyTree, B: PyTree, C: Set | Sequence[Set], Q: Set | Sequence[Set]) -> None:
+        self.A, self.B = as_operator(A), as_operator(B)
+        if self.A.out_shape != self.B.out_shape:
+            raise ValueError(f"Ax has shape {self.A.out_shape}, and By must too, not {self.B.out_shape}.")
+        self.C = _as_sets(C, "C", self.A.in_shape, "x")
+        self.Q = _as_sets(Q, "Q", self.B.in_shape, "y")
+
+    def _standard(self) -> Problem:
+        return _assemble(Difference(self.A, self.B), SetPair(self.C, self.Q), Point(0.0), None)
+
+
+AnyProblem = Problem | SplitEquality
+
+
+def _assemble(A: Operator, C: Sets, Q: Sets, kind: Array | None) -> Problem:
+    """A problem from parts that are already checked."""
+    problem = object.__new__(Problem)
+    problem.__dict__.update(A=A, C=C, Q=Q, _kind=kind)
+    return problem
+
+
+def _as_sets(given: PyTree, name: str, shape: Shape, point: str) -> Sets:
+    single = not isinstance(given, list | tuple | SetList)
+    members = [given] if single else list(given)
+    if not members:
+        raise ValueError(f"{name} is an empty list. For no constraint, use sfpjax.sets.Space().")
+    for index, member in enumerate(members):
+        label = name if single else f"{name}[{index}]"
+        if not isinstance(member, Set):
+            raise TypeError(f"{label} must be one of sfpjax.sets, such as Box(0, 1), not {member!r:.60}.")
+        if reason := member._misfit(shape):
+            raise ValueError(f"{label} does not fit {point}, which has shape {shape}: {reason}.")
+    return members[0] if len(members) == 1 else SetList(members)
+
+
+def dtype_of(problem: AnyProblem, x0: PyTree = None) -> np.dtype:
+    """The type of x in a run from x0."""
+    if not isinstance(problem, AnyProblem):
+        raise TypeError(f"Expected a Problem or a SplitEquality, not {problem!r:.60}.")
+    return working_dtype(problem, x0, complex_=problem._standard().A._takes_complex())
+
+
+def prepare(problem: AnyProblem, dtype: np.dtype | None = None) -> Problem:
+    """The problem as methods see it: in standard form, in one precision, with its factorizations done."""
+    problem = problem._standard()
+    if problem._kind is not None:
+        return problem
+    dtype = dtype or dtype_of(problem)
+    A, C, Q = (part._prepared() for part in cast((problem.A, problem.C, problem.Q), dtype))
+    return _assemble(A, C, Q, jnp.zeros(0, dtype))
+
+
+def as_start(problem: AnyProblem, x0: PyTree, batch: int = 0) -> PyTree:
+    """A start that fits the problem, after `batch` leading axes. One number fills it; None stays None."""
+    if x0 is None:
+        return None
+    if not isinstance(problem, SplitEquality):
+        return _fit(x0, problem.A.in_shape, "x0", batch)
+    if not isinstance(x0, tuple | list) or len(x0) != 2:
+        raise ValueError("The start of a SplitEquality is a pair: x0=(x, y).")
+    return Pair(_fit(x0[0], problem.A.in_shape, "x0[0]", batch), _fit(x0[1], problem.B.in_shape, "x0[1]", batch))
+
+
+def _fit(x0: PyTree, shape: Shape, name: str, batch: int) -> PyTree:
+    x0 = as_data(x0, name)
+    if np.ndim(x0) < batch or np.shape(x0)[batch:] not in ((), shape):
+        wanted = f"({', '.join(['starts', *map(str, shape)])})" if batch else shape
+        hint = " For many starts, use sweep or jax.vmap." if np.shape(x0)[1:] == shape and not batch else ""
+        raise ValueError(f"{name} must have shape {wanted} to fit the operator, not {np.shape(x0)}.{hint}")
+    return x0
+
+
+def first_point(problem: Problem, x0: PyTree) -> PyTree:
+    """The start in the type and shape of x, for a prepared problem."""
+    zeros = problem._zeros()
+    if x0 is None:
+        return zeros
+    if problem._dtype.kind != "c" and any(map(jnp.iscomplexobj, jax.tree.leaves(x0))):
+        raise ValueError("x0 is complex, but the operator takes real arrays.")
+    return jax.tree.map(lambda zero, x: jnp.broadcast_to(jnp.asarray(x, zero.dtype), zero.shape), zeros, x0)

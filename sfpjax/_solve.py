@@ -1,0 +1,115 @@
+"""`solve`: one run to its stopping rule."""
+
+import dataclasses
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, ArrayLike, PyTree
+
+from sfpjax._data import Function, is_traced
+from sfpjax._driver import RUNNING, Request, Run, Stop, advance, finish, make_request, start
+from sfpjax._iterate import as_history, iterate, recorder
+from sfpjax._problem import AnyProblem
+from sfpjax._solution import Solution, Status
+from sfpjax.methods._ranges import warn_outside_ranges
+
+
+def solve(
+    problem: AnyProblem,
+    method: PyTree = None,
+    x0: PyTree = None,
+    *,
+    tol: ArrayLike | None = None,
+    max_steps: int = 10_000,
+    stop: Stop = "residual",
+    history: bool | str = False,
+) -> Solution:
+    """Look for a feasible point. A run that fails raises nothing: read `Solution.status`.
+
+    It works under `jax.jit`, `jax.vmap` and differentiation, over the start, the method's parameters and the
+    problem's data. The derivative is that of the steps taken, with their number held fixed.
+
+    Args:
+        problem: a `Problem` or a `SplitEquality`.
+        method: one of `sfpjax.methods`, or your own; `Auto()` by default.
+        x0: the start; zero by default.
+        tol: an absolute tolerance. The default follows the data's scale and precision; see `Solution.tol`.
+        max_steps: the most updates to apply.
+        stop: "residual" (≤ tol), "proximity" (≤ tol), "step" (‖x_n − x_{n−1}‖ < tol), or a function of x
+            that returns whether to stop.
+        history: True records the residual at every step; "proximity" and "x" record those instead.
+    """
+    request = make_request(problem, method, x0, tol, max_steps, stop)
+    warn_outside_ranges(request.method, problem)
+    recorded = as_history(history)
+    if recorded and is_traced(max_steps):
+        raise TypeError("With a history, max_steps sets an array's length: make it a static argument of jit.")
+    length = int(max_steps) + 1 if recorded else 0
+
+    def run(request: Request) -> Solution:
+        return _run(request, recorded, length)
+
+    def replay(request: Request, solution: Solution) -> Solution:
+        if is_traced(max_steps):
+            raise TypeError("To differentiate solve, make max_steps a static argument of jit.")
+        return _replay(request, solution, int(max_steps), recorded)
+
+    leaves = jax.tree.leaves(request, is_leaf=lambda node: isinstance(node, Function))
+    if not is_traced(request) and not any(map(callable, leaves)):
+        return run(request)
+    # A user's function may close over what is being differentiated, which a custom rule must be shown.
+    explicit_run = eqx.filter_closure_convert(run, request)
+    if not is_traced(explicit_run) or is_traced(max_steps):
+        return _differentiable((request, explicit_run, replay))
+    explicit_replay = eqx.filter_closure_convert(replay, request, eqx.filter_eval_shape(explicit_run, request))
+    return _differentiable((request, explicit_run, explicit_replay))
+
+
+@eqx.filter_jit
+def _run(request: Request, history: str | None, length: int) -> Solution:
+    job, run = start(request)
+    record = recorder(job, history)
+
+    def note(records: PyTree, run: Run) -> PyTree:
+        return jax.tree.map(lambda past, now: past.at[run.steps].set(now), records, record(run.state.x))
+
+    def one_pass(carry: tuple[Run, PyTree, Array]) -> tuple[Run, PyTree, Array]:
+        run = advance(job, carry[0])
+        return run, note(carry[1], carry[0]), unvmap_any(run.status == RUNNING)
+
+    # Finished runs pass through `advance` unchanged, so a batch needs no second mask from `while_loop`.
+    blank = jax.tree.map(lambda r: jnp.full((length, *r.shape), jnp.nan, r.dtype), record(run.state.x))
+    run, records, _ = lax.while_loop(lambda carry: carry[2], one_pass, (run, blank, jnp.array(True)))
+    return dataclasses.replace(finish(job, run), history=note(records, run))
+
+
+@eqx.filter_jit
+def _replay(request: Request, solution: Solution, max_steps: int, history: str | None) -> Solution:
+    """The steps that `solution` took, again, in a loop that can be differentiated."""
+    # A run that overflowed takes no steps from zero, or its NaN would reach what the batch shares.
+    sound = solution.status != Status.NONFINITE
+    x0 = jax.tree.map(lambda x: jnp.where(sound, x, 0), request.x0)
+    job, run = start(dataclasses.replace(request, x0=x0))
+    state, records = iterate(job, run.state, max_steps, history, jnp.where(sound, solution.steps, 0))
+    return dataclasses.replace(solution, x=state.x, residual=job.problem.residual(state.x), history=records)
+
+
+_Call = tuple[Request, Callable[[Request], Solution], Callable[[Request, Solution], Solution]]
+
+
+@eqx.filter_custom_jvp
+def _differentiable(call: _Call) -> Solution:
+    request, run, _ = call
+    return run(request)
+
+
+@_differentiable.def_jvp
+def _differentiable_jvp(primals: tuple[_Call], tangents: tuple[_Call]) -> tuple[Solution, Solution]:
+    solution = _differentiable(*primals)
+    held = lax.stop_gradient(solution)
+    _, change = eqx.filter_jvp(lambda call: call[2](call[0], held), primals, tangents)
+    return solution, change

@@ -1,0 +1,55 @@
+"""`unroll`: exactly K steps, to differentiate through."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PyTree
+
+from sfpjax._data import as_count, is_traced
+from sfpjax._driver import Request, Run, finish, make_request, start
+from sfpjax._iterate import as_history, iterate
+from sfpjax._problem import AnyProblem
+from sfpjax._solution import Solution, Status
+from sfpjax._vectors import all_finite
+from sfpjax.methods._ranges import warn_outside_ranges
+
+
+def unroll(
+    problem: AnyProblem,
+    method: PyTree,
+    x0: PyTree,
+    steps: int,
+    *,
+    tol: ArrayLike | None = None,
+    history: bool | str = False,
+) -> Solution:
+    """Apply exactly `steps` updates, with no stopping rule.
+
+    The result is differentiable, forward and in reverse, with respect to the start, the method's parameters
+    and the problem's data. Reverse mode needs memory for about 2√steps states and one more forward pass.
+    `tol` only decides the status, `FEASIBLE` or `MAX_STEPS`; `history` is as in `solve`.
+    """
+    if is_traced(steps):
+        raise TypeError("steps sets the length of a loop: make it a static argument of jit.")
+    steps = as_count(steps, "steps")
+    request = make_request(problem, method, x0, tol, steps)
+    warn_outside_ranges(request.method, problem)
+    return _unroll(request, steps, as_history(history))
+
+
+@eqx.filter_jit
+def _unroll(request: Request, steps: int, history: str | None) -> Solution:
+    # A start that is not finite runs from zero, or its NaN would reach the derivative of what a batch shares.
+    sound = True if request.x0 is None else all_finite(request.x0)
+    x0 = jax.tree.map(lambda x: jnp.where(sound, x, 0), request.x0)
+    job, run = start(dataclasses.replace(request, x0=x0))
+    state, records = iterate(job, run.state, steps, history)
+    solution = finish(job, Run(state, jnp.int32(steps), run.status, None))
+    x, residual, records = jax.tree.map(
+        lambda value: jnp.where(sound, value, jnp.nan), (solution.x, solution.residual, records)
+    )
+    status = jnp.where(residual <= job.tol, Status.FEASIBLE, Status.MAX_STEPS)
+    status = jnp.where(jnp.isfinite(residual), status, Status.NONFINITE).astype(jnp.int32)
+    return dataclasses.replace(solution, x=x, status=status, residual=residual, history=records)

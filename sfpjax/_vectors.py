@@ -1,0 +1,128 @@
+"""Inner products, norms and guarded division, with derivatives that stay finite at zero.
+
+A vector is an array of any shape, real or complex, or a tuple of them. Complex space counts as a real
+space of twice the dimension, so inner products are real.
+"""
+
+import operator
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+
+class Pair(NamedTuple):
+    """The unknowns (x, y) of a split equality, with the arithmetic of one vector."""
+
+    x: Array
+    y: Array
+
+    __array_ufunc__ = None  # type: ignore[misc]  # NumPy scalars must defer to __rmul__
+
+    def __add__(self, other: "Pair") -> "Pair":  # type: ignore[override]
+        return Pair(self.x + other[0], self.y + other[1])
+
+    def __sub__(self, other: "Pair") -> "Pair":
+        return Pair(self.x - other[0], self.y - other[1])
+
+    def __mul__(self, factor: ArrayLike) -> "Pair":  # type: ignore[override]
+        return Pair(self.x * factor, self.y * factor)
+
+    __rmul__ = __mul__  # type: ignore[misc]
+
+    def __truediv__(self, divisor: ArrayLike) -> "Pair":
+        return Pair(self.x / divisor, self.y / divisor)
+
+    def __neg__(self) -> "Pair":
+        return Pair(-self.x, -self.y)
+
+
+def as_vector(x: PyTree) -> PyTree:
+    """A floating-point JAX array (or a pair of them) from what a user would pass."""
+    if isinstance(x, Pair):
+        return Pair(as_vector(x.x), as_vector(x.y))
+    x = jnp.asarray(x)
+    return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float)
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    """A product in full precision; GPUs would otherwise round float32 to TF32."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`jnp.where` over pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def all_finite(x: PyTree) -> Array:
+    """Whether x is free of NaN and infinity."""
+    return reduce(operator.and_, (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(x)))
+
+
+def inner(a: PyTree, b: PyTree) -> Array:
+    """Re⟨a, b⟩."""
+    pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
+    return reduce(operator.add, (jnp.sum(jnp.real(jnp.conj(u) * v)) for u, v in pairs))
+
+
+@jax.custom_jvp
+def norm(x: PyTree) -> Array:
+    """‖x‖, right even where the squares overflow or underflow, with derivative 0 at 0."""
+    squares = inner(x, x)
+    info = jnp.finfo(squares.dtype)
+    big = 2.0 ** (info.maxexp * 3 // 4)  # a power of two, so scaling is exact
+
+    def choose(if_huge: float, if_tiny: float) -> Array:
+        tiny = jnp.where(squares < float(info.tiny / info.eps), if_tiny, jnp.ones_like(squares))
+        return jnp.where(squares > float(info.max), if_huge, tiny)
+
+    scale = choose(1 / big, big)
+    scaled = jax.tree.map(lambda leaf: leaf * scale, x)
+    return jnp.sqrt(inner(scaled, scaled)) * choose(big, 1 / big)
+
+
+@norm.defjvp
+def _norm_jvp(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Array, Array]:
+    length = norm(primals[0])
+    return length, inner(jax.tree.map(lambda leaf: ratio(leaf, length), primals[0]), tangents[0])
+
+
+@jax.custom_jvp
+def ratio(top: ArrayLike, bottom: ArrayLike) -> Array:
+    """top / bottom; where bottom is 0, the value and its derivatives are 0."""
+    return _divide(top, bottom)
+
+
+def _divide(top: ArrayLike, bottom: ArrayLike) -> Array:
+    vanishes = bottom == 0
+    return jnp.where(vanishes, 0, top / jnp.where(vanishes, 1, bottom))
+
+
+@ratio.defjvp
+def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # The usual rule squares the divisor, which underflows long before a converging run stops.
+    quotient = ratio(*primals)
+    return quotient, _divide(tangents[0] - quotient * tangents[1], primals[1])
+
+
+def squared_ratio(top: PyTree, bottom: PyTree) -> Array:
+    """‖top‖² / ‖bottom‖², the form of every adaptive step: 0 at 0/0."""
+    return ratio(norm(top), norm(bottom)) ** 2
+
+
+def positive_part(value: Array) -> Array:
+    """max(value, 0), keeping NaN, with derivative 0 at 0."""
+    return jnp.where(value <= 0, 0, value)
+
+
+def clip(value: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
+    """`jnp.clip`, except that on a bound the derivative is that of the inside."""
+    return jnp.where(value < lower, lower, jnp.where(value > upper, upper, value))
+
+
+def root(value: Array) -> Array:
+    """√max(value, 0), with derivative 0 at 0."""
+    return jnp.where(value <= 0, 0, jnp.sqrt(jnp.where(value <= 0, 1, value)))

@@ -1,0 +1,132 @@
+"""Double projection with an Armijo-type search: Dang, Sun and Zhang (2019)."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from sfpjax._control import when_differentiating
+from sfpjax._data import as_count
+from sfpjax._problem import AnyProblem, Problem
+from sfpjax._vectors import inner, norm, ratio
+from sfpjax.methods._base import Method, Params, Ranges, inverse_lipschitz
+from sfpjax.methods._schedules import Parameter
+from sfpjax.sets._cut import Cut, project_onto_both
+
+
+class SearchState(NamedTuple):
+    """The answer, with the trials made and the searches that found no step so far."""
+
+    x: Array
+    k: Array
+    inner_steps: Array
+    bound_hits: Array
+
+    def advance(self, x: Array, trials: Array, failed: Array) -> "SearchState":
+        """The state one step later, at x."""
+        return SearchState(x, self.k + 1, self.inner_steps + trials, self.bound_hits + failed)
+
+
+class DoubleProjection(Method):
+    """Two projections a step, with a line search between them.
+
+    With F = A*(I − P_Q)A, take y = P_C(x − βF(x)) for the largest β = γ shrinkᵐ with
+
+        ⟨F(x), x − y⟩ ≥ λ⟨F(x) − F(y), x − y⟩,   then   x ← P_C(x − t (⟨F(y), x − y⟩/‖F(y)‖²) F(y))
+
+    Proven for γ > 0, `shrink` (the paper's l) in (0, 1), λ > 1 and t in (0, 2); γ defaults to 1/‖A‖².
+    Such a β need not exist when x is outside C. The search then ends on its last trial, after `max_trials`
+    or once βF(x) is lost in round-off, and `Solution.bound_hits` counts it.
+    Source: Dang, Sun and Zhang (2019), Algorithm 3.1.
+    """
+
+    gamma: Parameter | None = None
+    shrink: Parameter = 0.5
+    lam: Parameter = 1.1
+    t: Parameter = 1.0
+    max_trials: int = eqx.field(default=100, static=True)
+
+    def __check_init__(self) -> None:
+        as_count(self.max_trials, "max_trials", least=1)
+
+    def init(self, x0: PyTree, params: Params) -> SearchState:
+        x, zero = super().init(x0, params)
+        return SearchState(x, zero, zero, zero)
+
+    def step(self, state: SearchState, params: Params) -> SearchState:
+        _, C, _ = params.relaxed(state.x)
+        z, _, trials, failed = _search(state, params)
+        return state.advance(C.project(z), trials, failed)
+
+    def ranges(self, problem: AnyProblem) -> Ranges:
+        return {"gamma": (0, jnp.inf), "shrink": (0, 1), "lam": (1, jnp.inf), "t": (0, 2)}
+
+    def _defaults(self, problem: Problem) -> dict[str, Array]:
+        return {"gamma": inverse_lipschitz(problem)}
+
+    def _constants(self, problem: Problem) -> dict[str, PyTree]:
+        return {"max_trials": jnp.int32(self.max_trials)}
+
+
+class ModifiedDoubleProjection(DoubleProjection):
+    """`DoubleProjection`, with the second projection onto C ∩ H.
+
+        H = {z : ⟨F(y), z − y⟩ ≤ 0},   x ← P_{C ∩ H}(x − t (⟨F(y), x − y⟩/‖F(y)‖²) F(y))
+
+    The parameters and their proven ranges are the same. When C is relaxed to a half-space the projection has
+    a closed form; for other sets it takes a bounded search for one multiplier.
+    Source: Dang, Sun and Zhang (2019), Algorithm 4.1.
+    """
+
+    def step(self, state: SearchState, params: Params) -> SearchState:
+        _, C, _ = params.relaxed(state.x)
+        z, H, trials, failed = _search(state, params)
+        x, cut_short = project_onto_both(C, H, z)
+        return state.advance(x, trials, failed | cut_short)
+
+
+def _search(state: SearchState, params: Params) -> tuple[Array, Cut, Array, Array]:
+    """Step 1: the point that step 2 projects, the half-space H, the trials made, and whether all failed."""
+    x, p = state.x, params.at(state.k)
+    A, C, Q = params.relaxed(x)
+
+    def F(z: Array) -> Array:
+        return A.H @ Q.displacement(A @ z)
+
+    Fx = F(x)
+    negligible = float(jnp.finfo(p.gamma.dtype).eps) * norm(x)
+
+    def attempt(beta: Array) -> tuple[Array, Array]:
+        y = C.project(x - beta * Fx)
+        return y, F(y)
+
+    def accepts(y: Array, Fy: Array) -> Array:
+        return inner(Fx, x - y) >= p.lam * inner(Fx - Fy, x - y)
+
+    def unfinished(trial: _Trial) -> Array:
+        hopeful = (trial.number < p.max_trials) & (trial.beta * norm(Fx) > negligible)
+        return (trial.number == 0) | (~trial.accepted & hopeful)
+
+    def next_trial(trial: _Trial) -> _Trial:
+        beta = jnp.where(trial.number == 0, p.gamma, trial.beta * p.shrink)
+        y, Fy = attempt(beta)
+        return _Trial(beta, y, Fy, accepts(y, Fy), trial.number + 1)
+
+    last = lax.stop_gradient(
+        lax.while_loop(unfinished, next_trial, _Trial(p.gamma, x, Fx, jnp.array(False), jnp.int32(0)))
+    )
+    # Derivatives hold m fixed, and follow the accepted trial alone.
+    held = attempt(p.gamma * p.shrink ** (last.number - 1).astype(p.gamma.dtype))
+    y, Fy = when_differentiating((last.y, last.Fy), held)
+    length = ratio(ratio(inner(Fy, x - y), norm(Fy)), norm(Fy))
+    return x - p.t * length * Fy, Cut(y, jnp.zeros_like(length), Fy), last.number, ~last.accepted
+
+
+class _Trial(NamedTuple):
+    beta: Array
+    y: Array
+    Fy: Array
+    accepted: Array
+    number: Array

@@ -1,0 +1,122 @@
+"""Douglas–Rachford splitting of ι_C + f, with f(x) = ½‖(I − P_Q)Ax‖²."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from sfpjax._data import as_count
+from sfpjax._problem import AnyProblem, Problem
+from sfpjax._vectors import norm, squared_ratio
+from sfpjax.methods._base import Method, Params, Ranges, State, inverse_lipschitz
+from sfpjax.methods._schedules import Parameter
+
+
+class GeneralSplitting(Method):
+    """The general splitting method with f linearized.
+
+        λ = γ f(x)/‖∇f(x)‖²,   y = x − λ∇f(x),   z = P_C(2y − x),   x ← x + α(z − y)
+
+    with f(x) = ½‖(I − P_Q)Ax‖². Proven for γ in (0, 2); α in (0, 2) is the Douglas–Rachford range.
+    Source: Hu, Dong, Tang and Rassias (2022), scheme (6).
+    """
+
+    alpha: Parameter = 1.0
+    gamma: Parameter = 1.0
+
+    def step(self, state: State, params: Params) -> State:
+        x, p = state.x, params.at(state.k)
+        A, C, Q = params.relaxed(x)
+        r = Q.displacement(A @ x)
+        gradient = A.H @ r
+        lam = p.gamma * squared_ratio(r, gradient) / 2
+        y = x - lam * gradient
+        z = C.project(2 * y - x)
+        return state.advance(x + p.alpha * (z - y))
+
+    def ranges(self, problem: AnyProblem) -> Ranges:
+        return {"alpha": (0, 2), "gamma": (0, 2)}
+
+
+class SplittingState(NamedTuple):
+    """The paper's x^k is `governing`; the answer `x` is its projection onto C."""
+
+    x: Array
+    k: Array
+    governing: Array
+    inner_steps: Array
+    bound_hits: Array
+
+
+class DouglasRachford(Method):
+    """Douglas–Rachford splitting with the exact proximal step.
+
+        y = P_C(w),   z = argmin f(z) + ‖z − (2y − w)‖²/(2λ),   w ← w + α(z − y)
+
+    with f(z) = ½‖(I − P_Q)Az‖². The answer is P_C(w). Proven for α in (0, 2) and λ > 0; λ defaults to
+    1/‖A‖². Accelerated gradient steps find z to round-off. There are at most `max_inner` of them, and
+    `Solution.bound_hits` counts the times that was too few.
+    Source: Hu, Dong, Tang and Rassias (2022), Algorithm 1.
+    """
+
+    alpha: Parameter = 1.0
+    lam: Parameter | None = None
+    max_inner: int = eqx.field(default=1000, static=True)
+
+    def __check_init__(self) -> None:
+        as_count(self.max_inner, "max_inner", least=1)
+
+    def init(self, x0: PyTree, params: Params) -> SplittingState:
+        w, zero = super().init(x0, params)
+        return SplittingState(params.problem.C.relax(w).project(w), zero, w, zero, zero)
+
+    def step(self, state: SplittingState, params: Params) -> SplittingState:
+        y, w, p = state.x, state.governing, params.at(state.k)
+        A, _, Q = params.relaxed(y)
+
+        def scaled_gradient(z: Array) -> Array:
+            return p.lam * (A.H @ Q.displacement(A @ z))
+
+        z, taken, cut_short = _resolvent(scaled_gradient, 2 * y - w, p.lam * p.norm**2, p.max_inner)
+        w = w + p.alpha * (z - y)
+        answer = params.problem.C.relax(w).project(w)
+        return SplittingState(answer, state.k + 1, w, state.inner_steps + taken, state.bound_hits + cut_short)
+
+    def ranges(self, problem: AnyProblem) -> Ranges:
+        return {"alpha": (0, 2), "lam": (0, jnp.inf)}
+
+    def _defaults(self, problem: Problem) -> dict[str, Array]:
+        return {"lam": inverse_lipschitz(problem)}
+
+    def _constants(self, problem: Problem) -> dict[str, PyTree]:
+        return {"norm": problem._norm(), "max_inner": jnp.int32(self.max_inner)}
+
+
+def _resolvent(
+    gradient: Callable[[Array], Array], v: Array, lipschitz: Array, bound: Array
+) -> tuple[Array, Array, Array]:
+    """The z with z + gradient(z) = v, the steps it took, and whether `bound` cut them short."""
+    condition = 1 + lax.stop_gradient(lipschitz)
+    momentum = (jnp.sqrt(condition) - 1) / (jnp.sqrt(condition) + 1)
+    round_off = 8 * float(jnp.finfo(condition.dtype).eps)
+
+    def solve(excess: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+        def descend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            previous, ahead, taken, _ = carry
+            move = excess(ahead) / condition
+            z = ahead - move
+            return z, z + momentum * (z - previous), taken + 1, norm(move) > round_off * norm((z, start))
+
+        first = start, start, jnp.int32(0), jnp.array(True)
+        z, _, taken, unsettled = lax.while_loop(lambda c: c[3] & (c[2] < bound), descend, first)
+        return z, jnp.array([taken, unsettled], condition.dtype)
+
+    def solve_tangent(linear: Callable[[Array], Array], rhs: Array) -> Array:
+        return jax.scipy.sparse.linalg.cg(linear, rhs, tol=round_off)[0]
+
+    z, report = lax.custom_root(lambda z: z - v + gradient(z), v, solve, solve_tangent, has_aux=True)
+    return z, report[0].astype(jnp.int32), report[1].astype(jnp.int32)

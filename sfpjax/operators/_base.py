@@ -1,0 +1,119 @@
+"""What every operator offers."""
+
+import math
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from sfpjax._data import Record, Shape, cast
+from sfpjax._precision import working_dtype
+from sfpjax._vectors import as_vector
+from sfpjax.operators._norm import operator_norm
+
+
+class Operator(Record):
+    """A linear map from arrays of `in_shape` to arrays of `out_shape`: the type of `problem.A`."""
+
+    in_shape: eqx.AbstractVar[Shape]
+    out_shape: eqx.AbstractVar[Shape]
+
+    __array_ufunc__ = None  # NumPy must not take an operator for an array of objects
+
+    def __matmul__(self, x: ArrayLike) -> Array:
+        if isinstance(x, Operator):
+            raise TypeError("`@` applies an operator to an array. To compose two, use Compose(A, B).")
+        return self._apply(self._as_input(x))
+
+    @property
+    def H(self) -> "Operator":
+        """The adjoint A*."""
+        return _Adjoint(self)
+
+    @property
+    def T(self) -> "Operator":
+        """The transpose of a real operator, which is its adjoint."""
+        if self._dtype().kind == "c":
+            raise TypeError("This operator is complex: its adjoint is A.H.")
+        return self.H
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows and columns of its matrix."""
+        return math.prod(self.out_shape), math.prod(self.in_shape)
+
+    def norm(self) -> Array:
+        """‖A‖, the largest singular value: exact for small operators, else an estimate from above."""
+        return _jitted_norm(cast(self, self._dtype()))
+
+    def to_dense(self) -> Array:
+        """Its matrix, on flattened arrays."""
+        units = jnp.eye(self.shape[1], dtype=self._dtype()).reshape(-1, *self.in_shape)
+        return jax.vmap(self._apply)(units).reshape(self.shape[::-1]).T
+
+    def _apply(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _adjoint(self, y: Array) -> Array:
+        raise NotImplementedError
+
+    def _norm(self, dtype: np.dtype) -> Array:
+        return operator_norm(self, self._zeros(dtype))
+
+    def _zeros(self, dtype: np.dtype) -> PyTree:
+        """The origin of the domain."""
+        return jnp.zeros(self.in_shape, dtype)
+
+    def _takes_complex(self) -> bool | None:
+        """Whether x must be complex or must be real; None if the data decides."""
+        return None
+
+    def _dtype(self) -> np.dtype:
+        return working_dtype(self, complex_=self._takes_complex())
+
+    def _prepared(self) -> Self:
+        """The same operator, with its values laid out for many products."""
+        return self
+
+    def _as_input(self, x: PyTree) -> PyTree:
+        x = as_vector(x)
+        if x.shape != self.in_shape:
+            raise ValueError(f"The operator takes arrays of shape {self.in_shape}, not {x.shape}.")
+        return x
+
+
+@eqx.filter_jit
+def _jitted_norm(operator: Operator) -> Array:
+    return operator._prepared()._norm(operator._dtype())
+
+
+class _Adjoint(Operator):
+    operator: Operator
+
+    @property
+    def in_shape(self) -> Shape:  # type: ignore[override]
+        return self.operator.out_shape
+
+    @property
+    def out_shape(self) -> Shape:  # type: ignore[override]
+        return self.operator.in_shape
+
+    @property
+    def H(self) -> Operator:
+        return self.operator
+
+    def _apply(self, x: Array) -> Array:
+        return self.operator._adjoint(x)
+
+    def _adjoint(self, y: Array) -> Array:
+        return self.operator._apply(y)
+
+    def _takes_complex(self) -> bool | None:
+        image = jax.eval_shape(lambda: self._adjoint(self.operator._zeros(self.operator._dtype())))
+        return jnp.iscomplexobj(image) or None
+
+    def _prepared(self) -> Self:
+        return type(self)(self.operator._prepared())

@@ -1,0 +1,117 @@
+"""Matrix-free operators."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, PyTree
+
+from sfpjax._data import Shape, as_arguments, as_function, as_shape, cast, is_traced
+from sfpjax._vectors import inner, norm, ratio
+from sfpjax.operators._base import Operator
+
+
+class Linear(Operator):
+    """The linear function `fn(x, *args)`, written with JAX, on arrays of `shape`.
+
+    Args:
+        fn: returns one array, of any shape, real or complex.
+        shape: the shape of x.
+        dtype: `float` or `complex`, the kind of x. The problem's data sets the precision.
+        adjoint: `adjoint(y, *args)`; derived by autodiff unless given.
+        args: arrays for `fn`. They can be swept and differentiated, and changing them compiles nothing;
+            arrays that `fn` closes over are compiled in.
+        check: run `check_adjoint` now.
+    """
+
+    fn: Callable[..., Array]
+    adjoint: Callable[..., Array] | None
+    args: tuple[PyTree, ...]
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
+    _complex_in: bool = eqx.field(static=True)
+    _complex_out: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        fn: Callable[..., Array],
+        shape: int | Shape,
+        dtype: DTypeLike = float,
+        *,
+        adjoint: Callable[..., Array] | None = None,
+        args: PyTree = (),
+        check: bool = True,
+    ) -> None:
+        self.fn = as_function(fn, "Linear's fn")
+        self.adjoint = adjoint and as_function(adjoint, "Linear's adjoint")
+        self.args = as_arguments(args, "Linear's args")
+        self.in_shape = as_shape(shape, "Linear's shape")
+        self._complex_in = np.dtype(dtype).kind == "c"
+        x = jax.ShapeDtypeStruct(self.in_shape, jnp.result_type(complex if self._complex_in else float))
+        try:
+            image = eqx.filter_eval_shape(self.fn, x, *self.args)
+        except jax.errors.TracerArrayConversionError as error:
+            raise TypeError("Linear's fn must use jax.numpy; NumPy and SciPy cannot be traced.") from error
+        if not isinstance(image, jax.ShapeDtypeStruct):
+            raise TypeError("Linear's fn must return one array. Join several with Stack.")
+        self.out_shape = image.shape
+        self._complex_out = self._complex_in or image.dtype.kind == "c"
+        if check and not is_traced(self.fn, self.args):
+            check_adjoint(self)
+
+    def _takes_complex(self) -> bool:
+        return self._complex_in
+
+    def _apply(self, x: Array) -> Array:
+        if jnp.iscomplexobj(x) and not self._complex_in:
+            raise TypeError("This Linear takes real arrays, and got a complex one. Give it dtype=complex.")
+        x = _as_kind(x, x, self._complex_in)
+        return _as_kind(self.fn(x, *self.args), x, self._complex_out)
+
+    def _adjoint(self, y: Array) -> Array:
+        y = _as_kind(y, y, self._complex_out)
+        if self.adjoint is not None:
+            x = _as_kind(self.adjoint(y, *self.args), y, self._complex_in)
+            if x.shape != self.in_shape:
+                raise ValueError(f"Linear's adjoint must return shape {self.in_shape}, not {x.shape}.")
+            return x
+        _, transpose = jax.vjp(self._apply, _as_kind(jnp.zeros(self.in_shape), y, self._complex_in))
+        return transpose(y.conj())[0].conj()
+
+
+def _as_kind(value: Array, precision: Array, complex_: bool) -> Array:
+    real = jnp.finfo(precision.dtype).dtype
+    return jnp.asarray(value, jnp.result_type(real, np.complex64)) if complex_ else jnp.asarray(value.real, real)
+
+
+def check_adjoint(operator: Operator) -> float:
+    """Test ⟨Ax, y⟩ = ⟨x, A*y⟩ on random x and y, which also fails for a function that is not linear.
+
+    Returns the relative mismatch, and raises `ValueError` if it is more than round-off.
+    """
+    dtype = operator._dtype()
+    rng = np.random.default_rng(0)
+    x, y = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in (operator.in_shape, operator.out_shape))
+    mismatch = _mismatch(*cast((operator, np.asarray(x if dtype.kind == "c" else x.real), np.asarray(y)), dtype))
+    if is_traced(mismatch):
+        return np.nan
+    # The function may round to float32 inside, whatever it is given.
+    if not mismatch <= 1e-4:
+        raise ValueError(
+            f"⟨Ax, y⟩ and ⟨x, A*y⟩ differ by {mismatch:.2g} (relative): either the function is not linear, or "
+            "the adjoint is wrong. Look for an added constant, a missing conjugate or a missing factor."
+        )
+    return float(mismatch)
+
+
+@eqx.filter_jit
+def _mismatch(operator: Operator, x: Array, noise: Array) -> Array:
+    image = operator @ x
+    noise = noise if jnp.iscomplexobj(image) else noise.real
+    # With y leaning on Ax the inner products are large, so a wrong factor cannot hide in a large space.
+    y = ratio(image, norm(image)) + noise / norm(noise)
+    back = operator.H @ y
+    return ratio(jnp.abs(inner(image, y) - inner(x, back)), norm(image) + jnp.abs(inner(x, back)))

@@ -1,0 +1,98 @@
+"""Dense, diagonal and identity operators."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from sfpjax._data import Shape, as_data, as_shape, require_finite
+from sfpjax._vectors import matmul
+from sfpjax.operators._base import Operator
+from sfpjax.operators._norm import operator_norm
+
+_EXACT_UP_TO = 512  # a dense Gram matrix is one product, so it pays for longer
+
+
+class Dense(Operator):
+    """A matrix. `Problem` wraps arrays in this for you."""
+
+    matrix: Array
+
+    def __init__(self, matrix: ArrayLike) -> None:
+        self.matrix = as_data(matrix, "A")
+        if np.ndim(self.matrix) != 2 or 0 in self.matrix.shape:
+            raise ValueError(
+                f"A must be a matrix with rows and columns, not of shape {np.shape(self.matrix)}. "
+                "Write a single row as [[a, b, …]]."
+            )
+        require_finite(self.matrix, "A")
+
+    @property
+    def in_shape(self) -> Shape:  # type: ignore[override]
+        return self.matrix.shape[1:]
+
+    @property
+    def out_shape(self) -> Shape:  # type: ignore[override]
+        return self.matrix.shape[:1]
+
+    def to_dense(self) -> Array:
+        """Its matrix."""
+        return jnp.asarray(self.matrix)
+
+    def _apply(self, x: Array) -> Array:
+        return matmul(self.matrix, x)
+
+    def _adjoint(self, y: Array) -> Array:
+        return matmul(y.conj(), self.matrix).conj()
+
+    def _norm(self, dtype: np.dtype) -> Array:
+        return operator_norm(self, self._zeros(dtype), _EXACT_UP_TO)
+
+
+class Diagonal(Operator):
+    """Multiplication entry by entry with `values`, an array of any shape: a mask, or weights."""
+
+    values: Array
+
+    def __init__(self, values: ArrayLike) -> None:
+        self.values = as_data(values, "Diagonal's values")
+        if not np.ndim(self.values):
+            raise ValueError("Diagonal's values must be an array with the shape of x, not one number.")
+        require_finite(self.values, "Diagonal's values")
+
+    @property
+    def in_shape(self) -> Shape:  # type: ignore[override]
+        return self.values.shape
+
+    out_shape = in_shape  # type: ignore[assignment]
+
+    def _apply(self, x: Array) -> Array:
+        return self.values * x
+
+    def _adjoint(self, y: Array) -> Array:
+        return self.values.conj() * y
+
+    def _norm(self, dtype: np.dtype) -> Array:
+        return jnp.max(jnp.abs(self.values))
+
+
+class Identity(Operator):
+    """x ↦ x on arrays of the given length or shape, for plain convex feasibility."""
+
+    in_shape: Shape = eqx.field(static=True)
+
+    def __init__(self, shape: int | Shape) -> None:
+        self.in_shape = as_shape(shape, "Identity's shape")
+
+    @property
+    def out_shape(self) -> Shape:  # type: ignore[override]
+        return self.in_shape
+
+    def _apply(self, x: Array) -> Array:
+        return x
+
+    def _adjoint(self, y: Array) -> Array:
+        return y
+
+    def _norm(self, dtype: np.dtype) -> Array:
+        return jnp.ones((), np.finfo(dtype).dtype)

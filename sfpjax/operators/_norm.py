@@ -1,0 +1,96 @@
+"""The norm of an operator from its products alone, and its derivatives."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from sfpjax._control import when_differentiating
+from sfpjax._vectors import inner, matmul, norm, ratio
+
+_EXACT_UP_TO = 64  # on the smaller side; Lanczos would need as many products
+_LANCZOS_STEPS = 64
+
+Product = Callable[[Array], PyTree]
+
+
+def operator_norm(operator: PyTree, zero: PyTree, exact_up_to: int = _EXACT_UP_TO) -> Array:
+    """‖A‖ for the operator whose domain holds `zero`: exact for a small side, else Lanczos's upper estimate."""
+    forward, backward = operator._apply, operator._adjoint
+    image = jax.tree.map(jnp.zeros_like, jax.eval_shape(forward, zero))
+    if _real_size(image) < _real_size(zero):
+        forward, backward, zero = backward, forward, image
+    flat, unflatten = _as_real(zero)
+
+    def image_of(v: Array) -> PyTree:
+        return forward(unflatten(v))
+
+    # A fixed start that no structured operator annihilates, as [1, −1] does the vector of ones.
+    start = jnp.sin(jnp.arange(1, flat.size + 1, dtype=flat.dtype) ** 1.5)
+    start = start / norm(start)
+    scale = lax.stop_gradient(norm(image_of(start)))  # keeps the square of the norm in range
+    scale = jnp.where(scale > 0, scale, 1)
+
+    def gram(v: Array) -> Array:
+        return _as_real(backward(jax.tree.map(lambda y: y / scale, image_of(v))))[0] / scale
+
+    if flat.size <= exact_up_to:
+        values, vectors = jnp.linalg.eigh(lax.stop_gradient(jax.vmap(gram)(jnp.eye(flat.size, dtype=flat.dtype))))
+        top, vector = values[-1], vectors[:, -1]
+    else:
+        top, vector = lax.stop_gradient(_lanczos(gram, start))
+    value = scale * jnp.sqrt(jnp.maximum(top, 0))
+    attained = norm(image_of(_following(gram, vector, top)))
+    return when_differentiating(value, value + (attained - lax.stop_gradient(attained)))
+
+
+def _real_size(x: PyTree) -> int:
+    return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(x))
+
+
+def _as_real(x: PyTree) -> tuple[Array, Product]:
+    """x as one real vector, and the way back."""
+    flat, unflatten = ravel_pytree(x)
+    if not jnp.iscomplexobj(flat):
+        return flat, unflatten
+    return jnp.concatenate([flat.real, flat.imag]), lambda v: unflatten(lax.complex(*jnp.split(v, 2)))
+
+
+def _lanczos(gram: Product, start: Array) -> tuple[Array, Array]:
+    """An upper estimate of the top eigenvalue (the Ritz value plus its error bound), and its vector."""
+
+    def extend(carry: tuple[Array, ...], weight: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        previous, current, coupling, total = carry
+        w = lax.stop_gradient(gram(current)) - coupling * previous
+        diagonal = inner(current, w)
+        w = w - diagonal * current
+        coupling = norm(w)
+        return (current, ratio(w, coupling), coupling, total + weight * current), (diagonal, coupling)
+
+    zero = jnp.zeros_like(start)
+    first = zero, start, zero[0], zero
+    _, (diagonal, coupling) = lax.scan(extend, first, jnp.zeros(_LANCZOS_STEPS, start.dtype))
+    values, vectors = jnp.linalg.eigh(jnp.diag(diagonal) + jnp.diag(coupling[:-1], 1) + jnp.diag(coupling[:-1], -1))
+    # A second pass rebuilds the basis instead of storing it. Only derivatives need it.
+    (*_, vector), _ = lax.scan(extend, first, vectors[:, -1])
+    return values[-1] + coupling[-1] * jnp.abs(vectors[-1, -1]), ratio(vector, norm(vector))
+
+
+def _following(gram: Product, vector: Array, top: Array) -> Array:
+    """The top eigenvector with its first-order response to the operator, which second derivatives need.
+
+    The response is damped, so that it stays finite when the top eigenvalue is repeated.
+    """
+    shift = top * (1 + float(jnp.finfo(top.dtype).eps) ** 0.5) + (top == 0)
+
+    def across(v: Array) -> Array:
+        return v - matmul(vector, v) * vector
+
+    pull = across(gram(vector))
+    response, _ = jax.scipy.sparse.linalg.cg(
+        lambda v: shift * v - across(gram(across(v))), pull - lax.stop_gradient(pull), tol=1e-8, maxiter=200
+    )
+    return vector + across(response)

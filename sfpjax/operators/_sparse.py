@@ -1,0 +1,144 @@
+"""Sparse matrices, with products that take a batch as columns.
+
+Each row is cut into pieces of one width. A product is then a short sum of gathered terms, which XLA fuses
+into one loop, and a sum over each row's pieces. The transpose has pieces of its own.
+"""
+
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, ArrayLike, PyTree
+
+from sfpjax._control import when_differentiating
+from sfpjax._data import Shape, as_data, is_traced, require_finite
+from sfpjax.operators._base import Operator
+
+_WIDEST_PIECE = 16  # wider pieces compile slower and run no faster
+_COST_OF_A_PIECE = 3  # adding it to its row, in terms
+
+
+class _Pieces(NamedTuple):
+    slots: Array  # (width, pieces): each term's index among the stored values; one past the end for padding
+    columns: Array  # (width, pieces)
+    rows: Array | None  # each piece's row; None when piece i is row i
+
+
+class Sparse(Operator):
+    """A SciPy or JAX sparse matrix, never made dense. `Problem` wraps these for you.
+
+    `values` holds the stored entries (in row-major order for a SciPy matrix). Give `values=` to replace
+    them, which is the way to differentiate with respect to them.
+    """
+
+    values: Array
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
+    _entries: tuple[Array, Array]  # each value's row and column
+    _pieces: tuple[_Pieces, _Pieces]  # of the matrix and of its transpose
+    _packed: tuple[Array, Array] | None
+
+    def __init__(self, matrix: PyTree, values: ArrayLike | None = None) -> None:
+        if len(matrix.shape) != 2 or 0 in matrix.shape:
+            raise ValueError(f"A must be a matrix with rows and columns, not of shape {matrix.shape}.")
+        rows, columns, stored = _triplets(matrix)
+        self.values = as_data(stored if values is None else values, "A")
+        if np.shape(self.values) != stored.shape:
+            raise ValueError(f"values must have shape {stored.shape}, not {np.shape(self.values)}.")
+        require_finite(self.values, "A's stored values")
+        height, width = map(int, matrix.shape)
+        self.in_shape, self.out_shape = (width,), (height,)
+        self._entries = rows, columns
+        self._pieces = _cut(rows, columns, height), _cut(columns, rows, width)
+        self._packed = None
+
+    def __repr__(self) -> str:
+        return f"Sparse({self.shape[0]} × {self.shape[1]}, {self.values.size} {self.values.dtype} entries)"
+
+    def to_dense(self) -> Array:
+        """Its matrix."""
+        values = jnp.asarray(self.values)
+        return jnp.zeros(self.shape, values.dtype).at[self._entries].add(values, mode="drop")
+
+    def _pack(self, side: int) -> Array:
+        if self._packed is not None:
+            return self._packed[side]
+        values = jnp.append(self.values, jnp.zeros(1, jnp.result_type(self.values)))
+        return (values.conj() if side else values)[self._pieces[side].slots]
+
+    def _prepared(self) -> Self:
+        packed = self._pack(0), self._pack(1)
+        return eqx.tree_at(lambda s: s._packed, self, packed, is_leaf=lambda leaf: leaf is None)
+
+    def _apply(self, x: Array) -> Array:
+        return _product(self._pack(0), self._pieces[0], x, self.shape[0])
+
+    def _adjoint(self, y: Array) -> Array:
+        return _product(self._pack(1), self._pieces[1], y, self.shape[1])
+
+
+def is_sparse(matrix: object) -> bool:
+    """Whether this is a SciPy or JAX sparse matrix."""
+    return scipy.sparse.issparse(matrix) or type(matrix).__module__.startswith("jax.experimental.sparse")
+
+
+def _triplets(matrix: PyTree) -> tuple[Array, Array, Array]:
+    if scipy.sparse.issparse(matrix):
+        csr = scipy.sparse.csr_array(matrix, copy=True)
+        csr.sum_duplicates()
+        coo = csr.tocoo()
+        return coo.row.astype(np.int32), coo.col.astype(np.int32), coo.data
+    if not hasattr(matrix, "n_batch") or matrix.n_batch or matrix.n_dense:
+        raise TypeError("Sparse takes a SciPy sparse matrix, or a JAX BCOO or BCSR with two sparse dimensions.")
+    with jax.ensure_compile_time_eval():
+        indices = (matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix).indices
+    indices = (indices if is_traced(indices) else np.asarray(indices)).astype(np.int32)
+    return indices[:, 0], indices[:, 1], matrix.data
+
+
+def _cut(rows: PyTree, columns: PyTree, height: int) -> _Pieces:
+    """Cut the rows into pieces of the cheapest width. JAX pads with rows out of range, which are dropped."""
+    stored = len(rows)
+    if is_traced(rows, columns):  # the pattern is unknown, so each entry is a piece
+        slots = jnp.where(rows < height, jnp.arange(stored, dtype=np.int32), stored)
+        return _Pieces(slots[None], jnp.where(rows < height, columns, 0)[None], jnp.minimum(rows, height - 1))
+    order = np.argsort(rows, kind="stable")[: np.count_nonzero(rows < height)]
+    lengths = np.bincount(rows[order], minlength=height)
+    costs = {w: (-(-lengths // w)).sum() * (w + _COST_OF_A_PIECE) for w in range(1, _WIDEST_PIECE + 1)}
+    width, longest = min(costs, key=costs.__getitem__), max(int(lengths.max()), 1)
+    whole_rows = longest <= _WIDEST_PIECE and height * (longest - 1) <= costs[width]
+    width, pieces = (longest, np.ones(height, int)) if whole_rows else (width, -(-lengths // width))
+    along_row = np.arange(len(order)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    place = along_row % width, np.repeat(np.cumsum(pieces) - pieces, lengths) + along_row // width
+    slots = np.full((width, pieces.sum()), stored, np.int32)
+    gathered = np.zeros_like(slots)
+    slots[place], gathered[place] = order, columns[order]
+    owners = None if whole_rows else np.repeat(np.arange(height, dtype=np.int32), pieces)
+    return _Pieces(slots, gathered, owners)  # type: ignore[arg-type]
+
+
+def _product(values: Array, pieces: _Pieces, x: Array, height: int) -> Array:
+    def multiply(values: Array, columns: Array, rows: Array | None, x: Array) -> Array:
+        values = values.reshape(values.shape + (1,) * (x.ndim - 1))
+        fast = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        sums = sum(values[term] * x.at[columns[term]].get(**fast) for term in range(len(values)))  # type: ignore[arg-type]
+        if rows is None:
+            return jnp.asarray(sums)
+        return jnp.zeros((height, *x.shape[1:]), jnp.result_type(sums)).at[rows].add(sums, **fast)  # type: ignore[arg-type]
+
+    batching = custom_vmap(multiply)
+
+    @batching.def_vmap
+    def as_columns(size: int, batched: list[PyTree], *args: PyTree) -> tuple[Array, bool]:
+        if any(jax.tree.leaves(batched[:3])):  # each run has a matrix of its own
+            axes = jax.tree.map(lambda varies: 0 if varies else None, tuple(batched))
+            return jax.vmap(multiply, axes)(*args), True
+        return jnp.moveaxis(batching(*args[:3], jnp.moveaxis(args[3], 0, -1)), -1, 0), True
+
+    args = values, jnp.asarray(pieces.columns), pieces.rows, x
+    # A custom batching rule cannot be transposed, so derivatives take the plain route.
+    return when_differentiating(batching(*jax.lax.stop_gradient(args)), multiply(*args))

@@ -1,0 +1,161 @@
+"""Sets cut out by linear functions."""
+
+import math
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, ArrayLike
+
+from sfpjax._data import Shape, as_data, is_traced, require_finite, require_real
+from sfpjax._vectors import clip, inner, matmul, norm, ratio
+from sfpjax.sets._base import Set, largest_entry
+from sfpjax.sets._simple import check_bounds
+
+
+class _Band(Set):
+    """{x : lower ≤ ⟨normal, x⟩ ≤ upper}, for the bounds that a subclass names."""
+
+    normal: eqx.AbstractVar[Array]
+    _pointwise = ("normal",)
+
+    def _bounds(self) -> tuple[ArrayLike, ArrayLike]:
+        raise NotImplementedError
+
+    def _check_values(self) -> None:
+        name = type(self).__name__
+        require_finite(self.normal, f"{name}'s normal")
+        lower, upper = (np.asarray(b) if not is_traced(b) else 0 for b in self._bounds())
+        if lower == np.inf or upper == -np.inf:
+            raise ValueError(f"{name} is empty: ⟨normal, x⟩ is never infinite, as its offset asks.")
+        if not is_traced(self) and not np.any(np.asarray(self.normal)) and not lower <= 0 <= upper:
+            raise ValueError(f"{name} is empty: its normal is zero, and 0 is not in [{lower}, {upper}].")
+
+    def _excess(self, x: Array) -> tuple[Array, Array, Array]:
+        """How far ⟨normal, x⟩ lies beyond the bounds, the normal, and its length."""
+        normal = jnp.broadcast_to(self.normal, x.shape)
+        height = inner(normal, x)
+        return height - clip(height, *self._bounds()), normal, norm(normal)
+
+    def _displacement(self, x: Array) -> Array:
+        excess, normal, length = self._excess(x)
+        return ratio(excess, length) * ratio(normal, length)
+
+    def _project(self, x: Array) -> Array:
+        x = x - self._displacement(x)
+        return x - self._displacement(x)  # the first pass leaves the round-off of a distant x
+
+    def _violation(self, x: Array) -> Array:
+        excess, _, length = self._excess(x)
+        # A traced zero normal escapes the check above, and must not make an empty set look met.
+        return jnp.where((length == 0) & (excess != 0), jnp.inf, ratio(norm(excess), length))
+
+    def _size(self, x: Array) -> Array:
+        return ratio(largest_entry(self._bounds()), self._excess(x)[2])
+
+
+class HalfSpace(_Band):
+    """{x : ⟨normal, x⟩ ≤ offset}."""
+
+    normal: Array
+    offset: Array
+
+    def __init__(self, normal: ArrayLike, offset: ArrayLike) -> None:
+        self.normal = as_data(normal, "HalfSpace's normal")
+        self.offset = as_data(offset, "HalfSpace's offset")
+        require_real(self.offset, "HalfSpace's offset", scalar=True)
+
+    def _bounds(self) -> tuple[ArrayLike, ArrayLike]:
+        return -math.inf, self.offset
+
+
+class Hyperplane(_Band):
+    """{x : ⟨normal, x⟩ = offset}."""
+
+    normal: Array
+    offset: Array
+
+    def __init__(self, normal: ArrayLike, offset: ArrayLike) -> None:
+        self.normal = as_data(normal, "Hyperplane's normal")
+        self.offset = as_data(offset, "Hyperplane's offset")
+        require_real(self.offset, "Hyperplane's offset", scalar=True)
+
+    def _bounds(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.offset, self.offset
+
+
+class Slab(_Band):
+    """{x : lower ≤ ⟨normal, x⟩ ≤ upper}."""
+
+    normal: Array
+    lower: Array
+    upper: Array
+
+    def __init__(self, normal: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
+        self.normal = as_data(normal, "Slab's normal")
+        self.lower = as_data(lower, "Slab's lower")
+        self.upper = as_data(upper, "Slab's upper")
+        require_real(self.lower, "Slab's lower", scalar=True)
+        require_real(self.upper, "Slab's upper", scalar=True)
+
+    def _check_values(self) -> None:
+        check_bounds(self.lower, self.upper, "Slab")
+        super()._check_values()
+
+    def _bounds(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.lower, self.upper
+
+
+class Affine(Set):
+    """{x : matrix @ x = rhs}, with x flattened. Rows may be dependent. The matrix is held dense."""
+
+    matrix: Array
+    rhs: Array
+    _inverse: Array | None
+
+    def __init__(self, matrix: ArrayLike, rhs: ArrayLike) -> None:
+        dense = scipy.sparse.coo_array(matrix).toarray() if scipy.sparse.issparse(matrix) else matrix
+        self.matrix = as_data(dense, "Affine's matrix")
+        self.rhs = as_data(rhs, "Affine's rhs")
+        self._inverse = None
+
+    def _check_values(self) -> None:
+        shape = np.shape(self.matrix)
+        if len(shape) != 2:
+            raise ValueError(f"Affine's matrix must have two dimensions, not shape {shape}.")
+        if np.shape(self.rhs) not in ((), shape[:1]):
+            raise ValueError(f"Affine's rhs must have shape {shape[:1]}, not {np.shape(self.rhs)}.")
+        require_finite(self.matrix, "Affine's matrix")
+        require_finite(self.rhs, "Affine's rhs")
+        if not is_traced(self):
+            matrix, rhs = np.asarray(self.matrix), np.broadcast_to(self.rhs, shape[:1])
+            gap = np.linalg.norm(matrix @ np.linalg.lstsq(matrix, rhs)[0] - rhs)
+            if gap > np.finfo(np.result_type(matrix, self.rhs)).eps ** 0.5 * np.linalg.norm(rhs):
+                raise ValueError(f"Affine is empty: matrix @ x stays {gap:.3g} away from rhs.")
+
+    def _misfit(self, shape: Shape) -> str | None:
+        columns, size = self.matrix.shape[1], math.prod(shape)
+        return None if columns == size else f"its matrix has {columns} columns, and must have {size}"
+
+    def _prepared(self) -> Self:
+        if self._inverse is not None:
+            return self
+        # Unit rows describe the same set, and keep a small row from passing for round-off.
+        weights = ratio(1.0, jnp.max(jnp.abs(self.matrix), axis=1))
+        inverse = jnp.linalg.pinv(weights[:, None] * self.matrix) * weights
+        return eqx.tree_at(lambda s: s._inverse, self, inverse, is_leaf=lambda leaf: leaf is None)
+
+    def _displacement(self, x: Array) -> Array:
+        inverse = self._prepared()._inverse
+        assert inverse is not None
+        return matmul(inverse, matmul(self.matrix, x.ravel()) - self.rhs).reshape(x.shape)
+
+    def _project(self, x: Array) -> Array:
+        ready = self._prepared()
+        x = x - ready._displacement(x)
+        return x - ready._displacement(x)  # the first pass leaves the round-off of a distant x
+
+    def _size(self, x: Array) -> Array:
+        return self._violation(jnp.zeros_like(x))

@@ -1,0 +1,98 @@
+"""What every set offers."""
+
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from sfpjax._data import Record, Shape, is_numeric
+from sfpjax._vectors import as_vector, norm
+
+# Bounds this large stand for "none" in users' files, and say nothing of the units.
+_AS_GOOD_AS_INFINITE = 1e15
+ROUND_OFF = 64  # in units of the machine epsilon
+
+
+class Set(Record):
+    """A nonempty closed convex set: the type of everything in `sfpjax.sets`."""
+
+    # The fields that must broadcast to the shape of a point.
+    _pointwise: ClassVar[tuple[str, ...]] = ()
+
+    def project(self, x: ArrayLike) -> Array:
+        """The nearest point of the set, P(x)."""
+        return self._project(self._as_point(x))
+
+    def displacement(self, x: ArrayLike) -> Array:
+        """(I − P)x, the way from the nearest point to x."""
+        return self._displacement(self._as_point(x))
+
+    def violation(self, x: ArrayLike) -> Array:
+        """The distance from x to the set; for a level set, max(fn(x), 0)."""
+        return self._violation(self._as_point(x))
+
+    def contains(self, x: ArrayLike, tol: ArrayLike | None = None) -> Array:
+        """Whether the violation is at most `tol`, which defaults to round-off at the size of x and the set."""
+        point = self._as_point(x)
+        violation = self._violation(point)
+        if tol is None:
+            size = self._size(point)
+            reach = norm(point) + jnp.where(size > 0, size, 1)
+            tol = ROUND_OFF * float(jnp.finfo(violation.dtype).eps) * point.size**0.5 * reach
+        return jnp.isfinite(violation) & (violation <= tol)
+
+    def relax(self, x: ArrayLike) -> "Set":
+        """A superset that can be projected onto, tight near x: the set itself, level sets aside."""
+        return self
+
+    def _project(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _displacement(self, x: Array) -> Array:
+        return x - self._project(x)
+
+    def _violation(self, x: Array) -> Array:
+        return norm(self._displacement(x))
+
+    def _size(self, x: Array) -> Array:
+        """A length typical of the set, in the space of x, or 0 if it has none."""
+        return largest_entry(self)
+
+    def _prepared(self) -> Self:
+        """The same set with its factorization, if it needs one, done."""
+        return self
+
+    def _check_values(self) -> None:
+        """Raise if the data is nonsense."""
+
+    def __check_init__(self) -> None:
+        self._check_values()
+
+    def _misfit(self, shape: Shape) -> str | None:
+        """Why the set cannot hold points of this shape, if it cannot."""
+        for name in self._pointwise:
+            own = np.shape(getattr(self, name))
+            fits = all(a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False))
+            if len(own) > len(shape) or not fits:
+                return f"its {name} has shape {own}, and must be a number or have shape {shape}"
+        return None
+
+    def _as_point(self, x: ArrayLike) -> Array:
+        point = as_vector(x)
+        if reason := self._misfit(point.shape):
+            raise ValueError(f"{type(self).__name__} cannot hold a point of shape {point.shape}: {reason}.")
+        return point
+
+
+def largest_entry(data: PyTree) -> Array:
+    """The largest magnitude in the data, infinite bounds aside."""
+    sizes = [jnp.abs(leaf) for leaf in jax.tree.leaves(data) if is_numeric(leaf)]
+    peaks = [jnp.max(jnp.where(size < _AS_GOOD_AS_INFINITE, size, 0)) for size in sizes]
+    return jnp.max(jnp.stack(peaks)) if peaks else jnp.asarray(0.0)
+
+
+def like(x: Array, value: ArrayLike) -> Array:
+    """`value` with the shape of x, and complex if x is."""
+    return jnp.broadcast_to(jnp.asarray(value, jnp.result_type(x, value)), x.shape)

@@ -1,0 +1,100 @@
+"""Level sets of convex functions."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, PyTree
+
+from sfpjax._control import when_differentiating
+from sfpjax._data import as_arguments, as_data, as_function, is_traced, require_finite, require_size
+from sfpjax._vectors import all_finite, as_vector, positive_part, select
+from sfpjax.sets._base import Set
+from sfpjax.sets._cut import CurvedCut, Cut
+
+
+class LevelSet(Set):
+    """{x : fn(x, *args) ≤ 0} for a convex `fn` that JAX can trace.
+
+    It has no projection. At each iterate, methods use `relax(x)`: a half-space, or a ball when
+    `strong_convexity` > 0. Feasibility is always judged on `fn` itself.
+
+    Args:
+        fn: returns one real number.
+        strong_convexity: an α for which fn − α‖x‖²/2 is convex. Too large a value cuts off solutions.
+        args: arrays for `fn`. They can be swept and differentiated, and changing them compiles nothing.
+        subgradient: `subgradient(x, *args)`, in place of autodiff. Autodiff's NaN entries count as 0, which
+            is right at the tip of a norm; give your own if `fn` sums several norms that can vanish.
+    """
+
+    fn: Callable[..., Array]
+    strong_convexity: Array | None
+    args: tuple[PyTree, ...]
+    subgradient: Callable[..., Array] | None
+
+    def __init__(
+        self,
+        fn: Callable[..., Array],
+        strong_convexity: ArrayLike = 0.0,
+        *,
+        args: PyTree = (),
+        subgradient: Callable[..., Array] | None = None,
+    ) -> None:
+        self.fn = as_function(fn, "LevelSet's fn")
+        alpha = as_data(strong_convexity, "LevelSet's strong_convexity")
+        require_size(alpha, "LevelSet's strong_convexity")
+        # None tells compiled code that the relaxation is a half-space, whatever the other values.
+        self.strong_convexity = alpha if is_traced(alpha) or alpha > 0 else None
+        self.args = as_arguments(args, "LevelSet's args")
+        self.subgradient = subgradient and as_function(subgradient, "LevelSet's subgradient")
+
+    def _check_values(self) -> None:
+        if self.strong_convexity is not None:
+            require_size(self.strong_convexity, "LevelSet's strong_convexity")
+            require_finite(self.strong_convexity, "LevelSet's strong_convexity")
+
+    def relax(self, x: ArrayLike) -> Set:
+        """{z : fn(x) + ⟨ξ, z − x⟩ + (α/2)‖z − x‖² ≤ 0}, with ξ a subgradient at x."""
+        anchor = as_vector(x)
+        value, slope = self._linearize(anchor)
+        if self.strong_convexity is None:
+            return Cut(anchor, value, slope)
+        return CurvedCut(anchor, value, slope, self.strong_convexity)
+
+    def _project(self, x: Array) -> Array:
+        raise TypeError("A LevelSet has no projection. Project onto its relaxation: set.relax(x).project(x).")
+
+    def _violation(self, x: Array) -> Array:
+        # fn may ignore the entry of x that went bad.
+        return jnp.where(all_finite(x), positive_part(self._linearize(x)[0]), jnp.nan)
+
+    def _size(self, x: Array) -> Array:
+        return jnp.abs(self._value(jnp.zeros_like(x)))
+
+    def _value(self, x: Array) -> Array:
+        value = jnp.asarray(self.fn(x, *self.args))
+        if value.size != 1 or jnp.iscomplexobj(value):
+            raise ValueError(
+                f"LevelSet's fn must return one real number, not {value.dtype} of shape {value.shape}. "
+                "For several constraints return their maximum, or give a list of sets."
+            )
+        return value.reshape(()).astype(x.real.dtype)
+
+    def _value_and_slope(self, x: Array) -> tuple[Array, Array]:
+        if self.subgradient is None:
+            value, gradient = jax.value_and_grad(self._value)(x)
+            return value, gradient.conj()  # JAX's gradient is the conjugate of the steepest ascent
+        slope = jnp.asarray(self.subgradient(x, *self.args), x.dtype)
+        if slope.shape != x.shape:
+            raise ValueError(f"LevelSet's subgradient must have the shape of x, {x.shape}, not {slope.shape}.")
+        return self._value(x), slope
+
+    def _linearize(self, x: Array) -> tuple[Array, Array]:
+        value, slope = self._value_and_slope(x)
+        plain = value, jnp.where(jnp.isnan(slope), 0, slope)
+        # At a kink autodiff gives NaN even times zero, so differentiate elsewhere and discard the result.
+        smooth = all_finite(slope)
+        elsewhere = x + 1 + jnp.arange(x.size, dtype=value.dtype).reshape(x.shape)
+        guarded = self._value_and_slope(jnp.where(smooth, x, elsewhere))
+        return when_differentiating(plain, select(smooth, guarded, lax.stop_gradient(plain)))

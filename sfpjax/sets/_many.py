@@ -1,0 +1,131 @@
+"""Lists of sets, which mean their intersection, and the paired sets of a split equality."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from sfpjax._data import Record, is_numeric, signature, stack
+from sfpjax._vectors import Pair, norm
+from sfpjax.sets._base import Set
+
+LISTS_NEED = "For lists of sets use Auto, Simultaneous, Extrapolated or SSPA."
+
+
+class SetList(Record):
+    """A list of sets. Those of one kind are stacked and mapped, so compilation ignores their number."""
+
+    groups: tuple[Set, ...]
+    # For each set in the user's order: its group, and its row there.
+    places: tuple[tuple[int, int], ...] = eqx.field(static=True)
+
+    def __init__(self, sets: Sequence[Set]) -> None:
+        members: dict[object, list[Set]] = {}
+        places = []
+        for member in sets:
+            group = members.setdefault(kind := signature(member), [])
+            places.append((list(members).index(kind), len(group)))
+            group.append(member)
+        self.groups = tuple(map(stack, members.values()))
+        self.places = tuple(places)
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def __getitem__(self, index: int) -> Set:
+        group, row = self.places[index]
+        return _row(self.groups[group], row)
+
+    def __iter__(self) -> Iterator[Set]:
+        return (self[index] for index in range(len(self)))
+
+    def __repr__(self) -> str:
+        shown = [repr(self[index]) for index in range(min(len(self), 3))]
+        return f"[{', '.join(shown)}{f', … {len(self)} sets in all' if len(self) > 3 else ''}]"
+
+    def project(self, x: PyTree) -> NoReturn:
+        """An intersection has no projection; this tells a method that asks for one."""
+        raise ValueError(f"This method takes one set C and one set Q. {LISTS_NEED}")
+
+    displacement = relax = project
+
+    def examples(self) -> list[Set]:
+        """One set of each kind."""
+        return [_row(group, 0) for group in self.groups]
+
+    def map_groups(self, fn: Callable[[Set], PyTree]) -> list[PyTree]:
+        """`fn` of every set, stacked group by group."""
+        counts = np.bincount([group for group, _ in self.places]).tolist()
+        return [eqx.filter_vmap(fn, axis_size=n)(group) for group, n in zip(self.groups, counts, strict=True)]
+
+    def map(self, fn: Callable[[Set], Array]) -> Array:
+        """`fn` of every set, stacked in the user's order."""
+        results = jnp.concatenate(self.map_groups(fn))
+        by_group = sorted(range(len(self)), key=self.places.__getitem__)
+        return results if by_group == sorted(by_group) else results[np.argsort(by_group)]
+
+    def _prepared(self) -> "SetList":
+        return eqx.tree_at(lambda s: s.groups, self, tuple(self.map_groups(lambda s: s._prepared())))
+
+
+def _row(group: Set, row: int) -> Set:
+    return jax.tree.map(lambda leaf: leaf[row] if is_numeric(leaf) else leaf, group)
+
+
+class SetPair(Set):
+    """C × Q for the `Pair` (x, y). Either side may be a list; the shorter is padded with the whole space."""
+
+    first: PyTree
+    second: PyTree
+
+    def relax(self, x: PyTree) -> Set:
+        return SetPair(self.first.relax(x[0]), self.second.relax(x[1]))
+
+    def _project(self, x: PyTree) -> PyTree:
+        return Pair(self.first._project(x[0]), self.second._project(x[1]))
+
+    def _displacement(self, x: PyTree) -> PyTree:
+        return Pair(self.first._displacement(x[0]), self.second._displacement(x[1]))
+
+    def _violation(self, x: PyTree) -> Array:
+        return norm(violations(self, x))
+
+    def _prepared(self) -> "SetPair":
+        return SetPair(self.first._prepared(), self.second._prepared())
+
+    def _as_point(self, x: PyTree) -> PyTree:
+        return Pair(*x)
+
+
+Sets = Set | SetList
+
+
+def count(sets: Sets) -> int:
+    """How many sets a method must visit."""
+    if isinstance(sets, SetPair):
+        return max(count(sets.first), count(sets.second))
+    return len(sets) if isinstance(sets, SetList) else 1
+
+
+def each(sets: Sets, fn: Callable[[Set, Array], Array], x: PyTree) -> Array:
+    """`fn(set, x)` for each set as the user gave it, stacked along a first axis."""
+    if isinstance(sets, SetPair):
+        return jnp.concatenate([each(sets.first, fn, x[0]), each(sets.second, fn, x[1])])
+    return sets.map(lambda member: fn(member, x)) if isinstance(sets, SetList) else fn(sets, x)[None]
+
+
+def violations(sets: Sets, x: PyTree) -> Array:
+    """The violation of each set."""
+    return each(sets, lambda member, point: member._violation(point), x)
+
+
+def displacements(sets: Sets, x: PyTree) -> PyTree:
+    """(I − P_i)x for each of the `count(sets)` sets, relaxed at x, stacked along a first axis."""
+    if isinstance(sets, SetPair):
+        parts = displacements(sets.first, x[0]), displacements(sets.second, x[1])
+        return Pair(*(jnp.pad(p, [(0, count(sets) - len(p))] + [(0, 0)] * (p.ndim - 1)) for p in parts))
+    return each(sets, lambda member, point: member.relax(point)._displacement(point), x)

@@ -1,0 +1,92 @@
+"""Sets that act entry by entry, and a user's own projection."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from sfpjax._data import as_arguments, as_data, as_function, require, require_finite, require_real
+from sfpjax._vectors import clip
+from sfpjax.sets._base import Set, like
+
+
+class Space(Set):
+    """The whole space: no constraint."""
+
+    def _project(self, x: Array) -> Array:
+        return x
+
+
+class Point(Set):
+    """The single point `value`. As Q, it asks for Ax = value."""
+
+    value: Array
+    _pointwise = ("value",)
+
+    def __init__(self, value: ArrayLike) -> None:
+        self.value = as_data(value, "Point's value")
+
+    def _check_values(self) -> None:
+        require_finite(self.value, "Point's value")
+
+    def _project(self, x: Array) -> Array:
+        return like(x, self.value)
+
+
+class Box(Set):
+    """{x : lower ≤ x ≤ upper}. Bounds may be infinite. Among complex vectors, it holds only real ones."""
+
+    lower: Array
+    upper: Array
+    _pointwise = ("lower", "upper")
+
+    def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
+        self.lower = as_data(lower, "Box's lower")
+        self.upper = as_data(upper, "Box's upper")
+
+    def _check_values(self) -> None:
+        check_bounds(self.lower, self.upper, "Box")
+
+    def _project(self, x: Array) -> Array:
+        return like(x, clip(x.real, self.lower, self.upper))
+
+
+def check_bounds(lower: Array, upper: Array, owner: str) -> None:
+    """Refuse bounds between which there is nothing."""
+    require_real(lower, f"{owner}'s lower")
+    require_real(upper, f"{owner}'s upper")
+    try:
+        np.broadcast_shapes(np.shape(lower), np.shape(upper))
+    except ValueError:
+        shapes = f"{np.shape(lower)} and {np.shape(upper)}"
+        raise ValueError(f"{owner}'s lower and upper must have one shape; got {shapes}.") from None
+    require(
+        lambda low, high: (low <= high) & (low < np.inf) & (high > -np.inf),
+        f"{owner} is empty: it needs lower ≤ upper, with a finite number between them",
+        lower,
+        upper,
+    )
+
+
+class Custom(Set):
+    """The set onto which `project(x, *args)` projects, a function that JAX can trace.
+
+    Arrays in `args` can be swept and differentiated, and changing them compiles nothing.
+    """
+
+    fn: Callable[..., Array]
+    args: tuple[PyTree, ...]
+
+    def __init__(self, project: Callable[..., Array], *, args: PyTree = ()) -> None:
+        self.fn = as_function(project, "Custom's project")
+        self.args = as_arguments(args, "Custom's args")
+
+    def _project(self, x: Array) -> Array:
+        nearest = jnp.asarray(self.fn(x, *self.args))
+        if nearest.shape != x.shape:
+            raise ValueError(f"Custom's project must return the shape of x, {x.shape}, not {nearest.shape}.")
+        return nearest.astype(x.dtype)
+
+    def _size(self, x: Array) -> Array:
+        return jnp.asarray(0.0)

@@ -1,0 +1,67 @@
+"""The simplex and the l1 ball, which project by one threshold."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from sfpjax._data import as_data, require_finite, require_size
+from sfpjax._vectors import positive_part, ratio
+from sfpjax.sets._base import Set, like
+
+
+def onto_simplex(values: Array, total: ArrayLike) -> Array:
+    """max(values − τ, 0) for the τ that makes the sum `total`, by Michelot's passes (no sort)."""
+    values = values - lax.stop_gradient(jnp.max(values))  # exact for the entries that survive
+
+    def threshold(kept: Array) -> Array:
+        return (jnp.sum(jnp.where(kept, values, 0)) - total) / jnp.sum(kept, dtype=values.dtype)
+
+    def drop(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        kept = carry[0] & ~(values < threshold(carry[0]))
+        return kept, jnp.any(kept != carry[0])
+
+    kept, _ = lax.while_loop(lambda carry: carry[1], drop, (~(values < -total), jnp.array(True)))
+    return jnp.where(kept, values - threshold(kept), 0)
+
+
+def onto_l1_ball(sizes: Array, radius: ArrayLike) -> tuple[Array, Array]:
+    """Nonnegative `sizes` shrunk to sum to at most `radius`, and whether they already did."""
+    inside = jnp.sum(sizes) <= radius
+    return jnp.where(inside, sizes, onto_simplex(sizes, jnp.where(inside, 1, radius))), inside
+
+
+class Simplex(Set):
+    """{x : x ≥ 0, Σx = total}."""
+
+    total: Array
+
+    def __init__(self, total: ArrayLike = 1.0) -> None:
+        self.total = as_data(total, "Simplex's total")
+
+    def _check_values(self) -> None:
+        require_size(self.total, "Simplex's total")
+        require_finite(self.total, "Simplex's total")
+
+    def _project(self, x: Array) -> Array:
+        return like(x, onto_simplex(x.real, self.total))
+
+
+class L1Ball(Set):
+    """{x : Σ|x − center| ≤ radius}."""
+
+    center: Array
+    radius: Array
+    _pointwise = ("center",)
+
+    def __init__(self, center: ArrayLike, radius: ArrayLike) -> None:
+        self.center = as_data(center, "L1Ball's center")
+        self.radius = as_data(radius, "L1Ball's radius")
+
+    def _check_values(self) -> None:
+        require_finite(self.center, "L1Ball's center")
+        require_size(self.radius, "L1Ball's radius")
+
+    def _project(self, x: Array) -> Array:
+        offset = x - self.center
+        shrunk, inside = onto_l1_ball(jnp.abs(offset), self.radius)
+        return jnp.where(inside, x, self.center + positive_part(shrunk) * ratio(offset, jnp.abs(offset)))
