@@ -4,32 +4,63 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from sfpjax import methods, operators, sets
+    from sfpjax import examples, methods, operators, plot, sets
+    from sfpjax._certificate import check_certificate
+    from sfpjax._compare import Comparison, compare
+    from sfpjax._files import load
+    from sfpjax._files._method import load_method, save_method
     from sfpjax._problem import Problem, SplitEquality
     from sfpjax._solution import Solution, Status
     from sfpjax._solve import solve
+    from sfpjax._sweep import basin_map, sweep
+    from sfpjax._tune import Tuning, tune
     from sfpjax._unroll import unroll
+    from sfpjax._violated import most_violated
 
 __version__ = "0.1.0"
 __all__ = [
+    "Comparison",
     "Problem",
     "Solution",
     "SplitEquality",
     "Status",
+    "Tuning",
+    "basin_map",
+    "check_certificate",
+    "compare",
+    "examples",
+    "load",
+    "load_method",
     "methods",
+    "most_violated",
     "operators",
+    "plot",
+    "save_method",
     "sets",
     "solve",
+    "sweep",
+    "tune",
     "unroll",
 ]
 
 # Names load on first use, so that `sfpjax --help` waits for no JAX and `solve` for no xarray.
 _HOMES = {
+    "Comparison": "_compare",
     "Problem": "_problem",
     "Solution": "_solution",
     "SplitEquality": "_problem",
     "Status": "_solution",
+    "Tuning": "_tune",
+    "basin_map": "_sweep",
+    "check_certificate": "_certificate",
+    "compare": "_compare",
+    "load": "_files",
+    "load_method": "_files._method",
+    "most_violated": "_violated",
+    "save_method": "_files._method",
     "solve": "_solve",
+    "sweep": "_sweep",
+    "tune": "_tune",
     "unroll": "_unroll",
 }
 
