@@ -1,0 +1,16 @@
+"""The papers' experiments and some applications. Each function returns an `Example`, and needs no arguments."""
+
+from sfpjax.examples._example import Example
+from sfpjax.examples._papers import bejenaru, dang_1, dang_2, hu_1, hu_2, li_ellipsoids, li_split_equality, tian
+
+__all__ = [
+    "Example",
+    "bejenaru",
+    "dang_1",
+    "dang_2",
+    "hu_1",
+    "hu_2",
+    "li_ellipsoids",
+    "li_split_equality",
+    "tian",
+]

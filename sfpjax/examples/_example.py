@@ -1,0 +1,47 @@
+"""What every example returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxtyping import PyTree
+
+from sfpjax._data import describe
+from sfpjax._problem import AnyProblem
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Example:
+    """A problem, with what its source ran on it: `solve(example.problem, method, example.x0, **example.options)`.
+
+    Attributes:
+        problem: a `Problem` or a `SplitEquality`.
+        x0: the source's first start; None means zero.
+        options: the source's arguments of `solve`, among `tol`, `stop` and `max_steps`.
+        methods: the methods that the source compares, with its parameters, by label.
+        starts: the starts of the source's table, by label; None if it has only `x0`.
+        truth: the point that the data was made from, such as the true image; None if there is none.
+    """
+
+    problem: AnyProblem
+    x0: PyTree = None
+    options: dict[str, Any] = field(default_factory=dict)
+    methods: dict[str, PyTree] = field(default_factory=dict)
+    starts: dict[str, PyTree] | None = None
+    truth: PyTree = None
+
+    def __repr__(self) -> str:
+        shown = {
+            "problem": repr(self.problem).replace("\n", "\n  "),
+            "x0": _describe_point(self.x0),
+            "options": ", ".join(f"{key}={getattr(v, '__name__', None) or repr(v)}" for key, v in self.options.items()),
+            "methods": ", ".join(self.methods),
+            "starts": ", ".join(self.starts or ()),
+            "truth": _describe_point(self.truth),
+        }
+        return "\n".join(["Example", *(f"  {name}: {text}" for name, text in shown.items() if text)])
+
+
+def _describe_point(x: PyTree) -> str:
+    if x is None:
+        return ""
+    return f"({', '.join(map(describe, x))})" if isinstance(x, tuple) else describe(x)
