@@ -1,0 +1,57 @@
+"""A sweep's coordinate as a plot's axis."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from sfpjax._ranking import value_text
+
+_MAX_LABELS = 8
+
+
+class Scale(NamedTuple):
+    """Where a coordinate's values lie on an axis, and the edges of their cells."""
+
+    kind: str  # "linear", "log", or "index" for equal cells labelled with the values
+    values: np.ndarray
+    centers: np.ndarray
+    edges: np.ndarray
+
+    def apply(self, axis: Axis) -> None:
+        """Scale the axis and place its ticks."""
+        if self.kind == "log":
+            axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+            plain_log_ticks(axis, self.edges.max() / self.edges.min())
+        elif self.kind == "linear":
+            axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=self.values.dtype.kind in "iu"))
+        else:
+            shown = np.arange(0, self.values.size, -(-self.values.size // _MAX_LABELS))
+            axis.set_ticks(shown, [value_text(value) for value in self.values[shown]], parse_math=False)
+
+
+def scale_of(values: np.ndarray) -> Scale:
+    """Even steps make a linear axis, and even ratios a logarithmic one. A few or uneven values are listed."""
+    if values.size > 5 and values.dtype.kind in "iuf" and np.isfinite(values).all():
+        if (edges := _even_edges(values)) is not None:
+            return Scale("linear", values, values, edges)
+        if (values > 0).all() and (edges := _even_edges(np.log(values))) is not None:
+            return Scale("log", values, values, np.exp(edges))
+    return Scale("index", values, np.arange(values.size), np.arange(values.size + 1) - 0.5)
+
+
+def _even_edges(values: np.ndarray) -> np.ndarray | None:
+    gaps = np.diff(values.astype(float))
+    if gaps[0] == 0 or not np.allclose(gaps, gaps[0], rtol=1e-3, atol=0):
+        return None
+    return np.linspace(values[0] - gaps[0] / 2, values[-1] + gaps[0] / 2, values.size + 1)
+
+
+def plain_log_ticks(axis: Axis, ratio: float) -> None:
+    """Label a logarithmic axis whose ends differ by `ratio` with 20, 50, 100 rather than with powers."""
+    subs = (1,) if ratio > 300 else (1, 2, 5) if ratio > 6 else range(1, 10)
+    axis.set_major_locator(LogLocator(subs=tuple(subs)))
+    axis.set_minor_formatter(NullFormatter())
+    if ratio < 1e4:
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

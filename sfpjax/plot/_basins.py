@@ -1,0 +1,109 @@
+"""Basin maps: the steps taken from each start in a rectangle."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.figure import Figure
+
+from sfpjax._problem import AnyProblem
+from sfpjax._ranking import succeeded
+from sfpjax.plot._outlines import draw_outlines
+from sfpjax.plot._style import COLORMAP, FAILURES, PLAIN, figure_of, legend_below, panel, require_runs
+
+_MAX_BINS = 12
+_MAX_STRETCH = 4  # of a rectangle that is still drawn to scale
+
+
+def basins(
+    runs: xarray.Dataset,
+    problem: AnyProblem | None = None,
+    *,
+    levels: Sequence[int] | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw a basin map. The solution set is white, and failed runs have colours of their own.
+
+    Args:
+        runs: what `basin_map` returned.
+        problem: if given, the outlines of its sets are drawn too.
+        levels: the fewest steps of each colour, in rising order. Give the same to maps that are to be compared.
+        ax: axes to draw in.
+    """
+    require_runs(runs, "basin_map")
+    if set(runs.status.dims) != {"x1", "x2"} or "feasible_start" not in runs:
+        raise ValueError("basins draws what basin_map returns. For any other sweep, use heatmap.")
+    runs = runs.sortby(["x1", "x2"]).transpose("x2", "x1", ...)
+    kinds, colors, labels = _classify(runs, levels)
+
+    ax = panel(ax, (6.0, 4.8 if problem is None else 5.1))
+    (left, right), (bottom, top) = _extent(runs.x1.values), _extent(runs.x2.values)
+    to_scale = 1 / _MAX_STRETCH <= (right - left) / (top - bottom) <= _MAX_STRETCH
+    image = ax.imshow(
+        kinds,
+        cmap=ListedColormap(colors),
+        norm=BoundaryNorm(np.arange(len(colors) + 1) - 0.5, len(colors)),
+        origin="lower",
+        extent=(left, right, bottom, top),
+        aspect="equal" if to_scale else "auto",
+        # Blending colours keeps fine structure honest when there are more starts than pixels.
+        interpolation_stage="rgba",
+    )
+    bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)), drawedges=True)
+    bar.set_ticks(range(len(labels)), labels=labels, fontsize="small")
+    bar.ax.tick_params(which="both", length=0)
+    bar.ax.set_title("steps", fontsize="small", loc="left")
+    if problem is not None:
+        legend_below(ax, draw_outlines(ax, runs, problem))
+    ax.set(xlabel="$x_1$", ylabel="$x_2$", xlim=(left, right), ylim=(bottom, top))
+    ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
+    ax.set_title(runs.attrs.get("method", ""), **PLAIN)
+    return figure_of(ax)
+
+
+def _extent(values: np.ndarray) -> tuple[float, float]:
+    half = float(np.ptp(values)) / max(values.size - 1, 1) / 2 or 0.5
+    return values[0] - half, values[-1] + half
+
+
+def _classify(runs: xarray.Dataset, levels: Sequence[int] | None) -> tuple[np.ndarray, list, list[str]]:
+    """Each start's place on the colour bar, and the bar's colours and labels from the bottom up."""
+    steps, status, feasible = runs.steps.values, runs.status.values, runs.feasible_start.values.astype(bool)
+    counted = succeeded(status) & ~feasible
+    bins = _natural_bins(steps[counted]) if levels is None else _given_bins(levels, steps[counted])
+
+    groups: list[tuple[np.ndarray, object, str]] = [(feasible, "white", "feasible start")] if feasible.any() else []
+    shades = colormaps[COLORMAP](np.linspace(0, 1, len(bins)) if len(bins) > 1 else [0.35] * len(bins))
+    for (low, high), shade in zip(bins, shades, strict=True):
+        label = f"{low:,}" if low == high else f"≥ {low:,}" if high == np.inf else f"{low:,}–{high:,}"
+        groups.append((counted & (low <= steps) & (steps <= high), shade, label))
+    for kind, failure in FAILURES.items():
+        if (failed := (status == kind) & ~feasible).any():
+            groups.append((failed, failure.color, failure.label))
+    members, colors, labels = zip(*groups, strict=True)
+    return np.argmax(members, axis=0), list(colors), list(labels)
+
+
+def _natural_bins(steps: np.ndarray) -> list[tuple[int, float]]:
+    """One bin for each count if they are few, else bins that are narrow where starts are many."""
+    values, counts = np.unique(steps, return_counts=True)
+    if values.size <= _MAX_BINS:
+        return [(value, value) for value in values.tolist()]
+    # Equal shares of √frequency lie between bins of equal width and bins of equal area.
+    weights = np.sqrt(counts)
+    share = (np.cumsum(weights) - weights / 2) / weights.sum()
+    ends = (np.diff((share * _MAX_BINS).astype(int)) > 0) | (values[1:] > 2 * values[:-1])  # no bin hides a wide gap
+    groups = np.split(values, np.flatnonzero(ends) + 1)
+    return [(int(group[0]), int(group[-1])) for group in groups]
+
+
+def _given_bins(levels: Sequence[int], steps: np.ndarray) -> list[tuple[int, float]]:
+    lows = np.asarray(levels)
+    if lows.ndim != 1 or not lows.size or lows.dtype.kind not in "iu" or (lows[1:] <= lows[:-1]).any():
+        raise ValueError(f"levels must be whole numbers of steps in rising order, not {levels!r}.")
+    if steps.size and steps.min() < lows[0]:
+        raise ValueError(f"levels starts at {lows[0]}, but some runs took only {steps.min()} steps.")
+    return list(zip(lows.tolist(), [*(lows[1:] - 1).tolist(), np.inf], strict=True))

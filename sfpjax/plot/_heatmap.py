@@ -1,0 +1,205 @@
+"""Heat maps of a sweep."""
+
+import math
+from collections.abc import Sequence
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize, to_rgba
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from sfpjax._names import unknown
+from sfpjax._ranking import STARTS, best, over_starts, setting, succeeded
+from sfpjax._solution import Status
+from sfpjax.plot._axis import plain_log_ticks, scale_of
+from sfpjax.plot._style import COLORMAP, FAILURES, PLAIN, figure_of, legend, legend_below, panel, require_runs
+
+_VARIABLES = ("steps", "residual")
+_STAR = {"marker": "*", "markersize": 13, "markerfacecolor": "white", "markeredgecolor": "black", "linestyle": ""}
+_MAX_PANELS, _MAX_PANELS_A_SIDE = 20, 5
+
+Index = dict[str, int]
+
+
+def heatmap(
+    runs: xarray.Dataset, variable: str = "steps", *, dims: Sequence[str] | None = None, ax: Axes | None = None
+) -> Figure:
+    """Draw a sweep, with a star on its best setting and failed runs in colours of their own.
+
+    Args:
+        runs: what `sweep` returned, or a selection from it.
+        variable: "steps", of the runs that met their stopping rule, or "residual", of all that stayed finite.
+        dims: up to four dimensions: across, up, then the panels' columns and rows. By default they follow the
+            grid's order. One dimension alone is drawn as a curve. Of those left out, "x0" gives its median run
+            and the others are held at the best setting.
+        ax: axes to draw one panel in.
+    """
+    require_runs(runs, "sweep")
+    if variable not in _VARIABLES:
+        raise ValueError(unknown("variable", variable, _VARIABLES))
+    dims = _dims_to_show(runs, dims, 4 if ax is None else 2)
+    table = over_starts(runs, variable, keep=dims)
+    top = best(table, variable)
+    anchor = top or best(table, "residual") or dict.fromkeys(map(str, table.dims), 0)
+    held = {dim: i for dim, i in anchor.items() if dim not in dims}
+
+    title = ", ".join(filter(None, [runs.attrs.get("method"), setting(table, held)]))
+    label = variable if table.status.ndim == runs.status.ndim else f"{variable}, median of {runs.sizes[STARTS]} starts"
+    entries = _legend_entries(table, variable, held, top)
+    table = table.isel(held)
+    if len(dims) > 2:
+        figure = _draw_panels(table, variable, dims, anchor, top, label)
+        figure.suptitle(title, **PLAIN)
+        legend(figure, entries, loc="outside lower center", ncols=len(entries), frameon=False)
+        return figure
+
+    ax = panel(ax, (5.6, 4.8 if len(dims) == 2 else 3.8))
+    if len(dims) == 2:
+        colors = _colors(table, variable)
+        _draw_map(ax, table, variable, dims, colors, top)
+        _colorbar(colors, [ax], label)
+    else:
+        _draw_curve(ax, table, variable, dims[0], top)
+    ax.set_xlabel(dims[0], **PLAIN)
+    ax.set_ylabel(dims[1] if len(dims) == 2 else label, **PLAIN)
+    ax.set_title(title, **PLAIN)
+    legend_below(ax, entries)
+    return figure_of(ax)
+
+
+def _dims_to_show(runs: xarray.Dataset, given: Sequence[str] | None, most: int) -> list[str]:
+    names = [str(dim) for dim in runs.status.dims]
+    if not names:
+        raise ValueError("runs holds a single run; select so that at least one dimension remains.")
+    if given is None:
+        varied = [dim for dim in names if runs.sizes[dim] > 1]
+        return ([dim for dim in varied if dim != STARTS] or varied or names[:1])[:most]
+    dims = [given] if isinstance(given, str) else list(given)
+    for dim in dims:
+        if dim not in names:
+            raise ValueError(unknown("dimension", dim, names))
+    if not 1 <= len(set(dims)) == len(dims) <= most:
+        raise ValueError(f"dims must name 1 to {most} different dimensions{' with ax' * (most == 2)}, not {dims}.")
+    return dims
+
+
+def _measured(table: xarray.Dataset, variable: str) -> np.ndarray:
+    """Which runs have a value to show."""
+    status = table.status.values
+    return (
+        succeeded(status) if variable == "steps" else (status != Status.NONFINITE) & np.isfinite(table.residual.values)
+    )
+
+
+def _legend_entries(table: xarray.Dataset, variable: str, held: Index, top: Index | None) -> list[tuple[Artist, str]]:
+    shown = table.isel(held)
+    failed = shown.status.values[~_measured(shown, variable)]
+    entries: list[tuple[Artist, str]] = [
+        (Patch(facecolor=failure.color), failure.label) for status, failure in FAILURES.items() if status in failed
+    ]
+    if top is not None:
+        value = table[variable].isel(top).item()
+        outcome = f"{value:,} steps" if variable == "steps" else f"residual {value:.2g}"
+        place = setting(table, {dim: i for dim, i in top.items() if dim not in held})
+        entries.insert(0, (Line2D([], [], **_STAR), f"{outcome} at {place}"))  # type: ignore[arg-type]
+    return entries
+
+
+def _colors(table: xarray.Dataset, variable: str) -> ScalarMappable | None:
+    """One scale for all panels, logarithmic if the values span much; None if there are no values."""
+    values = table[variable].values[_measured(table, variable)]
+    if not values.size:
+        return None
+    low, high = values[values > 0].min(initial=values.max()), values.max()
+    if high > 8 * low:
+        return ScalarMappable(LogNorm(low, high, clip=True), COLORMAP)
+    return ScalarMappable(Normalize(values.min(), high if high > values.min() else high + (high or 1)), COLORMAP)
+
+
+def _colorbar(colors: ScalarMappable | None, axes: list[Axes], label: str) -> None:
+    if colors is None:
+        return
+    bar = axes[0].figure.colorbar(colors, ax=axes, label=label, aspect=25, pad=0.03)
+    if isinstance(colors.norm, LogNorm):
+        plain_log_ticks(bar.ax.yaxis, bar.vmax / bar.vmin)
+    else:
+        bar.locator = MaxNLocator(integer=label.startswith("steps"))
+
+
+def _draw_map(
+    ax: Axes, table: xarray.Dataset, variable: str, dims: list[str], colors: ScalarMappable | None, top: Index | None
+) -> None:
+    table = table.transpose(dims[1], dims[0])
+    measured = _measured(table, variable)
+    pixels = np.zeros((*measured.shape, 4))
+    for status, failure in FAILURES.items():
+        pixels[table.status.values == status] = to_rgba(failure.color)
+    if colors is not None and measured.any():
+        pixels[measured] = colors.to_rgba(table[variable].values[measured])
+    across, up = (scale_of(table[dim].values) for dim in dims[:2])
+    ax.pcolormesh(across.edges, up.edges, pixels, rasterized=True)
+    across.apply(ax.xaxis)
+    up.apply(ax.yaxis)
+    if top is not None:
+        ax.plot(across.centers[top[dims[0]]], up.centers[top[dims[1]]], clip_on=False, **_STAR)  # type: ignore[arg-type]
+
+
+def _draw_curve(ax: Axes, table: xarray.Dataset, variable: str, dim: str, top: Index | None) -> None:
+    across, measured = scale_of(table[dim].values), _measured(table, variable)
+    values = np.where(measured, table[variable].values, np.nan)
+    for status, failure in FAILURES.items():
+        failed = np.flatnonzero((table.status.values == status) & ~measured)
+        spans = [(across.edges[i], across.edges[i + 1] - across.edges[i]) for i in failed]
+        ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), color=failure.color, linewidth=0)
+    ax.plot(across.centers, values, marker="o" if values.size <= 64 else "", markersize=4, color="#31688e")
+    if top is not None:
+        ax.plot(across.centers[top[dim]], values[top[dim]], **_STAR)  # type: ignore[arg-type]
+        low, high = np.nanmin(values), np.nanmax(values)
+        if high > 8 * low > 0:
+            ax.set_yscale("log")
+            plain_log_ticks(ax.yaxis, high / low)
+    across.apply(ax.xaxis)
+    ax.set_xlim(across.edges.min(), across.edges.max())
+    ax.grid(alpha=0.25)
+
+
+def _draw_panels(
+    table: xarray.Dataset, variable: str, dims: list[str], anchor: Index, top: Index | None, label: str
+) -> Figure:
+    most = _MAX_PANELS if len(dims) == 3 else _MAX_PANELS_A_SIDE
+    across, *down = ([{dim: i} for i in _spread(table.sizes[dim], most, anchor[dim])] for dim in dims[2:])
+    places = [column | row for row in (down[0] if down else [{}]) for column in across]
+    columns = len(across) if down or len(across) <= 4 else math.ceil(math.sqrt(len(across)))
+    rows = math.ceil(len(places) / columns)
+    size = (max(2.3 * columns + 1.4, 6.4), 2.3 * rows + 1.1)
+    figure, grid = plt.subplots(
+        rows, columns, figsize=size, sharex=True, sharey=True, squeeze=False, layout="constrained"
+    )
+    colors, axes = _colors(table, variable), list(grid.flat)
+    for number, (ax, place) in enumerate(zip(axes, places, strict=False)):
+        starred = top is not None and place.items() <= top.items()
+        _draw_map(ax, table.isel(place), variable, dims, colors, top if starred else None)
+        ax.set_title(setting(table, place), fontsize="small", **PLAIN)
+        if number + columns >= len(places):
+            ax.set_xlabel(dims[0], **PLAIN)
+            ax.tick_params(labelbottom=True)
+        if number % columns == 0:
+            ax.set_ylabel(dims[1], **PLAIN)
+    for ax in axes[len(places) :]:
+        ax.remove()
+    _colorbar(colors, axes[: len(places)], label)
+    return figure
+
+
+def _spread(count: int, most: int, wanted: int) -> list[int]:
+    """At most `most` evenly spread indices below `count`, `wanted` among them."""
+    chosen = np.linspace(0, count - 1, min(count, most)).round().astype(int)
+    chosen[np.abs(chosen - wanted).argmin()] = wanted
+    return chosen.tolist()

@@ -1,0 +1,60 @@
+"""The outlines of a problem's sets in the plane of a basin map."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray
+from jaxtyping import Array
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+
+from sfpjax._problem import AnyProblem, Problem, prepare
+from sfpjax.sets._many import count
+
+_RESOLUTION = 400
+_HALO = [withStroke(linewidth=2.4, foreground="white")]
+
+
+def draw_outlines(ax: Axes, runs: xarray.Dataset, problem: AnyProblem) -> list[tuple[Artist, str]]:
+    """Outline C and the x with Ax in Q, where they cross the map, and return their legend's entries."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"basins outlines the sets of a Problem, not of a {type(problem).__name__}; leave it out.")
+    plane = tuple(runs[name].values for name in ("origin", "u", "v")) if "origin" in runs else (np.zeros(2), *np.eye(2))
+    if plane[0].size != np.prod(problem.A.in_shape):
+        raise ValueError(f"The map's starts have {plane[0].size} entries, but x has shape {problem.A.in_shape}.")
+    x1, x2 = (np.linspace(runs[name].values[0], runs[name].values[-1], _RESOLUTION) for name in ("x1", "x2"))
+    entries: list[tuple[Artist, str]] = []
+    sides = np.moveaxis(np.asarray(_violations(problem, plane, x1, x2)), -1, 0)
+    for violation, style, label in zip(sides, ("-", "--"), ("x in C", "Ax in Q"), strict=True):
+        if (level := _just_outside(violation)) is not None:
+            lines = ax.contour(x1, x2, violation, [level], colors="black", linestyles=style, linewidths=1)
+            lines.set_path_effects(_HALO)  # type: ignore[arg-type]
+            entries.append((Line2D([], [], color="black", linestyle=style, linewidth=1), label))
+    return entries
+
+
+@eqx.filter_jit
+def _violations(problem: Problem, plane: tuple[Array, ...], x1: Array, x2: Array) -> Array:
+    """The largest violation among the sets of C, and among those of Q, over (x2, x1)."""
+    problem = prepare(problem)
+    origin, u, v = (part.reshape(problem.A.in_shape) for part in plane)
+
+    def at(a: Array, b: Array) -> Array:
+        each = problem._violations((origin + a * u + b * v).astype(problem._dtype))
+        return jnp.stack([side.max() for side in jnp.split(each, [count(problem.C)])])
+
+    return jax.lax.map(lambda b: jax.vmap(at, (0, None))(x1, b), x2)
+
+
+def _just_outside(violation: np.ndarray) -> float | None:
+    """The violation about one grid cell from the set; None if the set misses the map or covers it.
+
+    The contour at 0 would be a staircase, and would miss a set without interior, such as a line.
+    """
+    violation = np.where(np.isfinite(violation), violation, np.nan)
+    change = np.hypot(*np.gradient(violation))
+    near = (violation > 0) & (violation <= 2 * change)
+    return 0.75 * float(np.median(change[near])) if near.any() else None

@@ -1,0 +1,66 @@
+"""What the plots share: figures, legends, and the look of a failed run."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import xarray
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+
+from sfpjax._solution import Status
+
+COLORMAP = "viridis"
+# For users' names, in which $ and _ mean nothing.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+class Failure(NamedTuple):
+    label: str
+    color: str
+
+
+# None of these colours is near the colour map's, so a failure never passes for a slow run.
+FAILURES = {
+    Status.MAX_STEPS: Failure("out of steps", "#c9c9c9"),
+    Status.NONFINITE: Failure("not finite", "#b2182b"),
+    Status.INFEASIBLE: Failure("infeasible", "#f4a582"),
+}
+
+Entries = Sequence[tuple[Artist, str]]
+
+
+def panel(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    """The user's axes, or those of a new figure."""
+    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def figure_of(ax: Axes) -> Figure:
+    """The figure that can be saved, even if the axes are in a subfigure."""
+    return ax.figure.figure
+
+
+def legend(owner: Axes | Figure, entries: Entries, **placement: Any) -> Legend:
+    """A legend whose labels are plain text, even those that start with an underscore."""
+    drawn = owner.legend([handle for handle, _ in entries], ["-"] * len(entries), fontsize="small", **placement)
+    for text, (_, label) in zip(drawn.get_texts(), entries, strict=True):
+        text.set(text=label, **PLAIN)
+    return drawn
+
+
+def legend_below(ax: Axes, entries: Entries) -> None:
+    """A legend under the axis label, where it hides no run."""
+    if entries:
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.2}
+        fits_one_row = sum(len(label) + 6 for _, label in entries) <= 68
+        legend(ax, entries, ncols=len(entries) if fits_one_row else 1, frameon=False, columnspacing=1.2, **place)
+
+
+def require_runs(runs: object, maker: str) -> None:
+    """Refuse what is not a table of runs."""
+    if not isinstance(runs, xarray.Dataset) or not {"steps", "status", "residual"} <= runs.keys():
+        raise TypeError(
+            f"Expected the Dataset that {maker} returns, with steps, status and residual; got {runs!r:.60}."
+        )
