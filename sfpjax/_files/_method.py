@@ -1,0 +1,164 @@
+"""The method file: a method's name and parameters, as TOML. Reading one imports and runs nothing that it names."""
+
+import dataclasses
+import json
+import os
+import tomllib
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from sfpjax import methods, sets
+from sfpjax._atomic import atomic_path
+from sfpjax._data import is_traced
+from sfpjax._driver import as_method
+from sfpjax._files._errors import at
+from sfpjax._files._paths import PathLike, find_file
+from sfpjax._files._text import read_text
+from sfpjax._names import unknown
+
+_FORMAT, _VERSION = "sfpjax-method", 1
+_KEYS = ("format", "version", "method", "parameters")
+
+
+def save_method(path: PathLike, method: Any) -> None:
+    """Write a method to a TOML file, from which `load_method` gives back exactly the same numbers.
+
+    The file appears whole or not at all. A function cannot be saved: give its values at each step instead.
+    """
+    if isinstance(method, str | os.PathLike):
+        raise TypeError("The path comes first: save_method(path, method).")
+    if is_traced(method):
+        raise TypeError("save_method needs numbers: call it outside jit, vmap and grad.")
+    method, target = as_method(method), Path(os.path.expanduser(path))
+    lines = [f'format = "{_FORMAT}"', f"version = {_VERSION}", f"method = {_string(_name(method, methods))}"]
+    lines += ["", "[parameters]", *_entries(method)]
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"{target}: there is no folder {target.parent}")
+    if target.is_dir():
+        raise ValueError(f"{target}: this is a folder, not a file")
+    with atomic_path(target) as temporary:
+        temporary.write_text("\n".join(lines) + "\n", encoding="utf-8", newline="\n")
+
+
+def load_method(path: PathLike, cls: type | None = None) -> Any:
+    """Read a method that `save_method` wrote. For a method of your own, give its class as `cls`."""
+    if cls is not None and not isinstance(cls, type):
+        raise TypeError(f"cls must be the method's class, not {cls!r:.60}.")
+    file = find_file(path)
+    with at(file):
+        try:
+            document = tomllib.loads(read_text(file))
+            _check_header(document)
+            return _build(_method_class(document["method"], cls), document["parameters"])
+        except tomllib.TOMLDecodeError as error:
+            raise ValueError(f"not valid TOML: {error}") from None
+        except RecursionError:
+            raise ValueError("its lists or tables are nested too deeply") from None
+
+
+def _name(value: object, home: ModuleType) -> str:
+    """The name of one of the library's classes; any other has its module before it."""
+    cls = type(value)
+    return cls.__name__ if getattr(home, cls.__name__, None) is cls else f"{cls.__module__}.{cls.__name__}"
+
+
+def _field_names(cls: type) -> list[str]:
+    if dataclasses.is_dataclass(cls):
+        return [field.name for field in dataclasses.fields(cls) if field.init and not field.name.startswith("_")]
+    if not hasattr(cls, "_fields"):
+        raise TypeError(f"To be saved, {cls.__name__} must be a sfpjax.methods.Method, a dataclass or a NamedTuple.")
+    return list(cls._fields)
+
+
+def _entries(record: Any) -> list[str]:
+    owner, values = type(record).__name__, {name: getattr(record, name) for name in _field_names(type(record))}
+    return [
+        f"{name if name.isascii() else _string(name)} = {_encode(value, f'{owner}.{name}')}"
+        for name, value in values.items()
+        if value is not None
+    ]
+
+
+def _string(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)  # TOML has JSON's escapes
+
+
+def _encode(value: Any, name: str) -> str:
+    if isinstance(value, str):
+        return _string(value)
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, int | float):
+        return str(value)  # the shortest text that reads back as the same float64
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(_encode(entry, name) for entry in value)}]"
+    if isinstance(value, sets.Set) and _name(value, sets) in sets.__all__:
+        return f"{{ {', '.join([f'set = {_string(_name(value, sets))}', *_entries(value)])} }}"
+    if callable(value):
+        raise ValueError(
+            f"{name} is a function, and a method file holds only data. For a schedule, give its values instead, "
+            "as in [f(k) for k in range(100)]; the last is held."
+        )
+    if not hasattr(value, "dtype") or np.asarray(value).dtype.kind not in "biuf":
+        raise ValueError(f"{name} cannot be saved: a method file holds real numbers, text and sets, not {value!r:.60}.")
+    return _encode(np.asarray(value).tolist(), name)
+
+
+def _check_header(document: dict[str, Any]) -> None:
+    if document.get("format") != _FORMAT:
+        raise ValueError(f'this is not a method file, which starts with the line: format = "{_FORMAT}"')
+    version = document.get("version")
+    if type(version) is not int or version < 1:
+        raise ValueError(f"version must be {_VERSION}, not {version!r}")
+    if version > _VERSION:
+        raise ValueError(
+            f"the file has version {version}, and this sfpjax reads up to version {_VERSION}; upgrade sfpjax"
+        )
+    for key in document:
+        if key not in _KEYS:
+            raise ValueError(unknown("key", key, _KEYS))
+    if not isinstance(document.get("method"), str) or not isinstance(document.get("parameters"), dict):
+        raise ValueError('it needs a line such as method = "CQ", and then a [parameters] table')
+
+
+def _method_class(name: str, cls: type | None) -> type:
+    own_name = name.rpartition(".")[2]
+    if cls is not None and cls.__name__ != own_name:
+        raise ValueError(f"it holds the method {own_name}, not {cls.__name__}")
+    if cls is None and "." in name:
+        raise ValueError(f"{name} is not one of sfpjax.methods; give its class, as in load_method(path, {own_name})")
+    return cls or _library_class(name, methods, "method")
+
+
+def _library_class(name: object, home: ModuleType, kind: str) -> type:
+    choices = [choice for choice in home.__all__ if choice != kind.capitalize()]  # the base class does nothing
+    if name not in choices:
+        raise ValueError(unknown(kind, name, choices))
+    return getattr(home, str(name))
+
+
+def _build(cls: type, table: dict[str, Any]) -> Any:
+    names, values = _field_names(cls), {}
+    for name, value in table.items():
+        if name not in names:
+            raise ValueError(unknown(f"parameter of {cls.__name__}", name, names))
+        with at(name):
+            values[name] = _decode(value)
+    try:
+        return cls(**values)
+    except TypeError as error:  # a value of the wrong kind is the file's fault
+        raise ValueError(str(error)) from None
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, dict):
+        cls = _library_class(value.get("set"), sets, "set")
+        return _build(cls, {name: entry for name, entry in value.items() if name != "set"})
+    if not isinstance(value, list):
+        return value
+    entries = [_decode(entry) for entry in value]
+    shapes = {np.shape(entry) if isinstance(entry, float | np.ndarray) else None for entry in entries}
+    return np.array(entries) if len(shapes) == 1 and None not in shapes else tuple(entries)

@@ -1,0 +1,96 @@
+"""Which fields of a method can be tuned, where they start, and their proven ranges over all cases."""
+
+import dataclasses
+from collections import OrderedDict
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from sfpjax._names import unknown
+from sfpjax._problem import AnyProblem, prepare
+from sfpjax._tune._cases import Cases
+from sfpjax.methods._base import Method
+from sfpjax.methods._schedules import value_at
+
+
+def step_parameters(method: PyTree) -> list[str]:
+    """The fields that take a schedule."""
+    return method._parameter_names() if isinstance(method, Method) else []
+
+
+def with_values(method: PyTree, values: dict[str, PyTree]) -> PyTree:
+    """The method with these fields replaced, unchecked."""
+    if not values:
+        return method
+    return eqx.tree_at(
+        lambda m: [getattr(m, name) for name in values], method, list(values.values()), is_leaf=lambda v: v is None
+    )
+
+
+def common_ranges(method: PyTree, cases: Cases) -> dict[str, tuple[Array, Array]]:
+    """The intervals that are proven for every case, in the method's order."""
+    if not hasattr(method, "ranges"):
+        return {}
+
+    def bounds(problem: AnyProblem, _: PyTree) -> dict[str, Array]:
+        real = np.finfo(cases.dtype).dtype
+        # JAX would sort the keys of a plain dict.
+        return OrderedDict((name, jnp.array(ends, real)) for name, ends in method.ranges(problem).items())
+
+    return OrderedDict((name, (ends[:, 0].max(), ends[:, 1].min())) for name, ends in cases.map(bounds).items())
+
+
+def starting_values(
+    method: PyTree, cases: Cases, fields: str | Sequence[str] | None, steps: int, schedule: bool
+) -> dict[str, np.ndarray]:
+    """The fields to tune. A step parameter comes with its values at steps 0 to `steps`."""
+    owner, stepwise = type(method).__name__, step_parameters(method)
+    values = jax.device_get(_current_values(method, cases, steps))
+    if fields is None:
+        fields = [name for name in stepwise if name in values] or list(values)
+    fields = [fields] if isinstance(fields, str) else list(fields)
+    if not fields:
+        raise ValueError(
+            f"There is nothing to tune: no field of {owner} is chosen or holds a real number. "
+            "Give a method with parameters, such as LinearizedDR()."
+        )
+    for name in fields:
+        if name in _field_names(method) and name not in values:
+            raise ValueError(
+                f"{owner}'s {name} is {getattr(method, name)!r:.60}; to be tuned it must start from floating-point "
+                "numbers, in a field that is not static."
+            )
+        if name not in values:
+            raise ValueError(unknown(f"field of {owner}", name, values))
+    if schedule and not set(fields) & set(stepwise):
+        raise ValueError(
+            f"schedule=True needs a step parameter of a sfpjax.methods.Method, and {owner}'s "
+            f"{', '.join(fields)} cannot change from step to step."
+        )
+    return {name: np.asarray(values[name], float) for name in fields}
+
+
+def _field_names(method: PyTree) -> list[str]:
+    if dataclasses.is_dataclass(method):
+        return [field.name for field in dataclasses.fields(method) if not field.name.startswith("_")]
+    return list(getattr(method, "_fields", ()))
+
+
+@eqx.filter_jit
+def _current_values(method: PyTree, cases: Cases, steps: int) -> dict[str, Array]:
+    """Every field that holds real numbers. A default that follows the problem is the least over the cases."""
+    values = {name: getattr(method, name) for name in _field_names(method)}
+    stepwise = step_parameters(method)
+    if unset := [name for name in stepwise if values[name] is None]:
+        defaults = cases.map(lambda problem, _: method._defaults(prepare(problem, cases.dtype)))
+        values |= {name: defaults[name].min(axis=0) for name in unset if name in defaults}
+
+    def at_each_step(schedule: PyTree) -> Array:
+        return jax.vmap(lambda k: value_at(schedule, k, np.finfo(cases.dtype).dtype))(jnp.arange(steps + 1))
+
+    values |= {name: at_each_step(values[name]) for name in stepwise if values[name] is not None}
+    return {name: value for name, value in values.items() if eqx.is_inexact_array(value) and jnp.isrealobj(value)}
