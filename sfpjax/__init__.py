@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from sfpjax import examples, methods, operators, plot, sets
     from sfpjax._certificate import check_certificate
     from sfpjax._compare import Comparison, compare
-    from sfpjax._files import load
+    from sfpjax._files import load, read_array
     from sfpjax._files._method import load_method, save_method
     from sfpjax._problem import Problem, SplitEquality
     from sfpjax._solution import Solution, Status
@@ -35,6 +35,7 @@ __all__ = [
     "most_violated",
     "operators",
     "plot",
+    "read_array",
     "save_method",
     "sets",
     "solve",
@@ -57,6 +58,7 @@ _HOMES = {
     "load": "_files",
     "load_method": "_files._method",
     "most_violated": "_violated",
+    "read_array": "_files",
     "save_method": "_files._method",
     "solve": "_solve",
     "sweep": "_sweep",

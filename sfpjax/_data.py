@@ -177,7 +177,7 @@ class Record(eqx.Module):
 
     def __repr__(self) -> str:
         shown = {name: getattr(self, name) for name in self.__dataclass_fields__ if name[0] != "_"}
-        shown = {name: value for name, value in shown.items() if value is not None}
+        shown = {name: value for name, value in shown.items() if value is not None and not _is_empty_tuple(value)}
         fields = (f"{name}={_describe_field(value)}" for name, value in shown.items())
         return f"{type(self).__name__}({', '.join(fields)})"
 
@@ -186,4 +186,10 @@ class Record(eqx.Module):
 
 
 def _describe_field(value: PyTree) -> str:
-    return f"({', '.join(map(describe, value))})" if type(value) is tuple else describe(value)
+    if type(value) is not tuple:
+        return describe(value)
+    return f"({', '.join(map(_describe_field, value))}{',' * (len(value) == 1)})"
+
+
+def _is_empty_tuple(value: PyTree) -> bool:
+    return type(value) is tuple and not value

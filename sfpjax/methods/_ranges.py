@@ -12,16 +12,21 @@ from sfpjax.methods._base import Method
 from sfpjax.methods._schedules import values_taken
 
 
-def warn_outside_ranges(method: PyTree, problem: AnyProblem) -> None:
-    """Warn, once, of all the parameters with a value for which convergence is not proven."""
-    if not isinstance(method, Method) or _has_defaults(method):
+def warn_outside_ranges(method: PyTree, problem: AnyProblem, swept: dict[str, np.ndarray] | None = None) -> None:
+    """Warn, once, of all the parameters with a value for which convergence is not proven.
+
+    `swept` holds the values that a sweep gives to some of them, along a first axis.
+    """
+    swept = swept or {}
+    if not isinstance(method, Method) or (_has_defaults(method) and not swept):
         return
     findings = []
     for name, (low, high) in method.ranges(problem).items():
         given = getattr(method, name)
         if given is None or is_traced(values := values_taken(given), low, high):
             continue
-        values, low, high = np.ravel(values), float(np.asarray(low)), float(np.asarray(high))
+        values = swept[name].reshape(len(swept[name]), -1)[:, -1] if name in swept else np.ravel(values)
+        low, high = float(np.asarray(low)), float(np.asarray(high))
         outside = values[(values <= low) | (values >= high)]
         if outside.size:
             findings.append(f"{name} = {outside[-1]:g} is outside its proven range ({low:g}, {high:g})")

@@ -1,0 +1,26 @@
+"""What the engine is asked to run."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from sfpjax._driver import Job, Request
+from sfpjax._solution import Solution
+
+# What finished runs reported, by name, with one row a run.
+Columns = dict[str, np.ndarray]
+
+
+class Batch(eqx.Module):
+    """Runs numbered from 0 to `size` − 1. Compiled code builds each from its number, so none is stored."""
+
+    size: eqx.AbstractVar[int]
+    history: eqx.AbstractVar[tuple[str, int] | None]  # what to record at each step, and the record's length
+
+    def request(self, number: Array) -> Request:
+        """The arguments of one run."""
+        raise NotImplementedError
+
+    def report(self, request: Request, job: Job, solution: Solution) -> dict[str, Array]:
+        """What to keep of a finished run. It must hold the "status"."""
+        raise NotImplementedError

@@ -1,0 +1,93 @@
+"""Handing runs to workers as they come free."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from sfpjax._engine._batch import Columns
+from sfpjax._engine._engine import Engine, Pool, Shift
+
+_SHIFT_SECONDS = 0.1
+
+
+class Crew(NamedTuple):
+    """Workers: threads here, or a cluster's."""
+
+    seats: Callable[[], int]  # how many can work at once, now
+    submit: Callable[[int, Pool, np.ndarray, bool], Future[Shift]]  # `Engine.work`, less the seconds
+    portion: int  # the runs that a new pool starts with
+
+
+@contextmanager
+def local_crew(engine: Engine, runs: int) -> Iterator[Crew]:
+    """A thread for each device and, on a CPU, for each core."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    lanes = engine.plan.sizes.lanes
+    seats = min(max(len(engine.devices), cores if engine.devices[0].platform == "cpu" else 1), -(-runs // lanes))
+
+    def work_here(seat: int, pool: Pool, numbers: np.ndarray, drain: bool) -> Future[Shift]:
+        done: Future[Shift] = Future()
+        done.set_result(engine.work(seat, pool, numbers, drain, _SHIFT_SECONDS))
+        return done
+
+    if seats <= 1:
+        yield Crew(lambda: 1, work_here, lanes)
+        return
+    threads = ThreadPoolExecutor(seats, "sfpjax")
+    try:
+        yield Crew(lambda: seats, lambda *orders: threads.submit(engine.work, *orders, _SHIFT_SECONDS), lanes)
+    finally:
+        threads.shutdown(wait=False)  # after Ctrl-C, a thread may be in the middle of compiling
+
+
+def dispatch(crew: Crew, size: int, done: np.ndarray | None, collect: Callable[[np.ndarray, Columns], None]) -> None:
+    """Run the numbers below `size` that the mask `done` leaves, and pass the results to `collect` as they come."""
+    supply = _Supply(size, done)
+    working: dict[Future[Shift], int] = {}
+
+    def assign(seat: int, pool: Pool) -> None:
+        # Portions shrink towards the end, so that workers finish together.
+        fair = max(supply.left // (2 * crew.seats()), crew.portion // 4, 1)
+        numbers = supply.take(min(pool.appetite, fair) - len(pool.backlog) if pool.appetite else crew.portion)
+        if numbers.size or pool.busy:
+            working[crew.submit(seat, pool, numbers, not supply.left)] = seat
+
+    try:
+        while supply.left or working:
+            for seat in sorted(set(range(crew.seats())) - set(working.values())):
+                assign(seat, Pool())
+            for future in wait(working, timeout=0.5, return_when=FIRST_COMPLETED).done:
+                seat, shift = working.pop(future), future.result()
+                try:
+                    assign(seat, shift.pool)
+                finally:
+                    collect(shift.numbers, shift.columns)
+    finally:
+        for future in working:
+            future.cancel()
+
+
+class _Supply:
+    """The numbers of the runs still to start, in order, and never all in memory."""
+
+    def __init__(self, size: int, done: np.ndarray | None) -> None:
+        self.left = size if done is None else size - int(np.count_nonzero(done))
+        self._size, self._done, self._next = size, done, 0
+
+    def take(self, count: int) -> np.ndarray:
+        count = min(max(count, 0), self.left)
+        span = count
+        while self._done is not None and np.count_nonzero(~self._done[self._next : self._next + span]) < count:
+            span *= 2
+        if self._done is None:
+            numbers = np.arange(self._next, self._next + count, dtype=np.int32)
+        else:
+            numbers = (self._next + np.flatnonzero(~self._done[self._next : self._next + span])[:count]).astype(
+                np.int32
+            )
+        self._next, self.left = int(numbers[-1]) + 1 if count else self._next, self.left - count
+        return numbers

@@ -1,0 +1,113 @@
+"""The host's side of a pool: feeding it runs and collecting results, a fraction of a second at a time."""
+
+import threading
+import time
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from sfpjax._driver import RUNNING
+from sfpjax._engine._batch import Batch, Columns
+from sfpjax._engine._kernel import EMPTY, Orders
+from sfpjax._engine._plan import plan_for
+
+_CALL_SECONDS = 0.1  # Ctrl-C and the progress bar wait for a call to return
+_NO_RUNS = np.zeros(0, np.int32)
+
+
+class Pool(NamedTuple):
+    """Unfinished runs. Any engine for the same batch can take them on, in any process."""
+
+    lanes: list[Array] | None = None
+    held: np.ndarray = _NO_RUNS  # each lane's run, or −1
+    backlog: np.ndarray = _NO_RUNS  # runs handed over and not started
+    passes: int = 0  # that fit in one call
+    appetite: int = 0  # the runs to hand over next, as the last shift went; 0 before the first
+
+    @property
+    def busy(self) -> bool:
+        """Whether any run is left."""
+        return bool(self.backlog.size or (self.held >= 0).any())
+
+
+class Shift(NamedTuple):
+    """The outcome of `Engine.work`: the pool as it was left, and the runs that finished."""
+
+    pool: Pool
+    numbers: np.ndarray
+    columns: Columns
+
+
+class Engine:
+    """A batch on this process's devices. Threads may share one."""
+
+    def __init__(self, batch: Batch, lanes: int | None = None) -> None:
+        chosen = jax.config.jax_default_device
+        self.devices = jax.local_devices(backend=getattr(chosen, "platform", chosen))
+        self.plan = plan_for(batch, self.devices[0].platform, lanes)
+        self._data = [leaf for leaf in jax.tree.leaves(batch) if eqx.is_array(leaf)]
+        self._x64 = jax.config.jax_enable_x64  # a thread does not inherit its caller's
+        self._shared: dict[jax.Device, list[Array]] = {}
+        self._lock = threading.Lock()
+
+    def work(self, seat: int, pool: Pool, runs: np.ndarray, drain: bool, seconds: float) -> Shift:
+        """Take on `runs` and work for about `seconds`, or until lanes would stand idle for want of more.
+
+        `seat` picks the device. `drain` says that no more runs will come.
+        """
+        device = self.devices[seat % len(self.devices)]
+        pool = pool._replace(backlog=np.concatenate([pool.backlog, runs]))
+        handed, shifts = len(pool.backlog), []
+        with jax.enable_x64(self._x64):
+            self._shared_on(device), self.plan.compiled(device)
+            begun = time.perf_counter()
+            while not shifts or (time.perf_counter() - begun < seconds and (pool.backlog.size or drain) and pool.busy):
+                shifts.append(self._call(device, pool, drain))
+                pool = shifts[-1].pool
+        rate = (handed - len(pool.backlog)) / (time.perf_counter() - begun)
+        wanted = min(max(2 * rate * min(seconds, 1), self.plan.sizes.lanes), 8 * self.plan.sizes.queue)
+        return Shift(
+            pool._replace(appetite=int(wanted)),
+            np.concatenate([shift.numbers for shift in shifts]),
+            {name: np.concatenate([shift.columns[name] for shift in shifts]) for name in shifts[0].columns},
+        )
+
+    def run_all(self, runs: np.ndarray) -> Shift:
+        """Finish a few runs in this thread."""
+        return self.work(0, Pool(), runs, drain=True, seconds=np.inf)
+
+    def _call(self, device: jax.Device, pool: Pool, drain: bool) -> Shift:
+        stages, sizes = self.plan.stages, self.plan.sizes
+        if pool.lanes is None:
+            blank = [np.full((sizes.lanes, *v.aval.shape), EMPTY, v.aval.dtype) for v in stages.begin.outputs]
+            passes = max(int(sizes.passes_a_second * _CALL_SECONDS), 1)
+            pool = pool._replace(lanes=blank, held=np.full(sizes.lanes, -1, np.int32), passes=passes)  # type: ignore[arg-type]
+        waiting = min(len(pool.backlog), sizes.queue)
+        # The number of the run in each row, and −1 for the row of free lanes. Padding is run 0, which is valid.
+        numbers = np.concatenate(
+            [pool.held, pool.backlog[:waiting], np.zeros(sizes.queue - waiting, np.int32), [-1]], dtype=np.int32
+        )
+        last = drain and waiting == len(pool.backlog)
+        orders = Orders(numbers[sizes.lanes : -1], np.int32(waiting), np.int32(pool.passes), np.bool_(last))  # type: ignore[arg-type]
+        begun = time.perf_counter()
+        outcome = self.plan.compiled(device)(self._shared_on(device), pool.lanes, orders)
+        rows, started, made = np.asarray(outcome.rows), int(outcome.started), int(outcome.passes)
+        passes = int(min(made * _CALL_SECONDS / (time.perf_counter() - begun) + 1, 8 * pool.passes, 2**30))
+        columns = dict(zip(stages.names, map(np.asarray, outcome.columns), strict=True))
+        finished = np.flatnonzero(columns["status"] != RUNNING)
+        return Shift(
+            Pool(outcome.pool, numbers[rows], pool.backlog[started:], passes),
+            numbers[finished],
+            {name: column[finished] for name, column in columns.items()},
+        )
+
+    def _shared_on(self, device: jax.Device) -> list[Array]:
+        """What all runs have in common: computed once, and copied once to each device."""
+        with self._lock:
+            if device not in self._shared:
+                shared = next(iter(self._shared.values())) if self._shared else self.plan.share(self._data)
+                self._shared[device] = jax.block_until_ready(jax.device_put(shared, device))
+            return self._shared[device]

@@ -1,0 +1,137 @@
+"""Small arrays as so many scalars.
+
+Across a pool, each scalar is one contiguous vector, and a product or a norm is a sum of such vectors. XLA
+fuses that into a few vectorized loops, where arrays of shape (lanes, 2) would leave it none.
+"""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from sfpjax._engine._program import Operation, Program
+
+_MOST_ENTRIES = 64
+
+_ENTRYWISE = {
+    *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "clamp", "select_n"),
+    *("sqrt", "rsqrt", "square", "pow", "integer_pow", "exp", "expm1", "log", "log1p", "logistic"),
+    *("sin", "cos", "tanh", "real", "imag", "conj", "complex", "convert_element_type", "stop_gradient", "copy"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite"),
+}
+
+
+def split(array: Array) -> PyTree:
+    """A small array as the list of its entries; any other array as it is."""
+    if not 0 < np.size(array) <= _MOST_ENTRIES or not np.ndim(array):
+        return array
+    if not isinstance(array, jax.core.Tracer):
+        return list(np.asarray(array).flat)
+    return list(jnp.unstack(array.ravel()))
+
+
+def join(value: PyTree, shape: tuple[int, ...]) -> Array:
+    """The array that `split` took apart."""
+    return jnp.stack(value).reshape(shape) if isinstance(value, list) else value
+
+
+def run_on_scalars(program: Program, args: list[PyTree]) -> list[PyTree]:
+    """`program.run`, taking and returning arrays that are `split`."""
+    return [_split_once(output) for output in program.run(args, _apply)]
+
+
+def _split_once(value: PyTree) -> PyTree:
+    return value if isinstance(value, list) else split(value)
+
+
+def _apply(operation: Operation, args: list[PyTree]) -> list[PyTree]:
+    name, values = operation.primitive.name, operation.inputs + operation.outputs
+    if name == "while":
+        return _while(args, **operation.params)
+    rule = _entrywise if name in _ENTRYWISE else _RULES.get(name)
+    if rule is None or not all(0 < math.prod(value.aval.shape) <= _MOST_ENTRIES for value in values):
+        arrays = [join(arg, value.aval.shape) for arg, value in zip(args, operation.inputs, strict=True)]
+        return [split(result) for result in operation.bind(arrays)]
+    grids = [_grid(arg, value.aval.shape) for arg, value in zip(args, operation.inputs, strict=True)]
+    entries = list(rule(operation, *grids).flat)
+    return [entries if operation.outputs[0].aval.shape else entries[0]]
+
+
+def _grid(value: PyTree, shape: tuple[int, ...]) -> np.ndarray:
+    """The entries in a NumPy array of objects, so that NumPy does the rearranging."""
+    entries = _split_once(value) if shape else [value]
+    return np.fromiter(entries, object, len(entries)).reshape(shape)
+
+
+def _entrywise(operation: Operation, *grids: np.ndarray) -> np.ndarray:
+    columns = (grid.flat for grid in np.broadcast_arrays(*grids))
+    return np.fromiter((operation.bind(args)[0] for args in zip(*columns, strict=True)), object)
+
+
+def _reduction(combine: Callable[[Array, Array], Array]) -> Callable[[Operation, np.ndarray], np.ndarray]:
+    def rule(operation: Operation, grid: np.ndarray) -> np.ndarray:
+        axes = operation.params["axes"]
+        rows = np.moveaxis(grid, axes, range(-len(axes), 0)).reshape(math.prod(operation.outputs[0].aval.shape), -1)
+        return np.fromiter((reduce(combine, row) for row in rows), object)
+
+    return rule
+
+
+def _dot_general(operation: Operation, *grids: np.ndarray) -> np.ndarray:
+    dtype = operation.outputs[0].aval.dtype
+
+    def as_matrices(grid: np.ndarray, summed: tuple[int, ...], batch: tuple[int, ...]) -> np.ndarray:
+        kept = [axis for axis in range(grid.ndim) if axis not in (*summed, *batch)]
+        sizes = [math.prod(grid.shape[axis] for axis in axes) for axes in (batch, kept, summed)]
+        return grid.transpose(*batch, *kept, *summed).reshape(sizes)
+
+    def dot(row: np.ndarray, column: np.ndarray) -> Array:
+        factors = ([lax.convert_element_type(entry, dtype) for entry in vector] for vector in (row, column))
+        return reduce(lax.add, map(lax.mul, *factors))
+
+    left, right = map(as_matrices, grids, *operation.params["dimension_numbers"])
+    return np.fromiter((dot(u, v) for a, b in zip(left, right, strict=True) for u in a for v in b), object)
+
+
+def _broadcast(operation: Operation, grid: np.ndarray) -> np.ndarray:
+    shape, axes = operation.params["shape"], operation.params["broadcast_dimensions"]
+    return np.broadcast_to(np.expand_dims(grid, [axis for axis in range(len(shape)) if axis not in axes]), shape)
+
+
+def _slice(operation: Operation, grid: np.ndarray) -> np.ndarray:
+    p = operation.params
+    return grid[*map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * grid.ndim), ...]
+
+
+def _while(args: list[PyTree], cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int) -> list[PyTree]:
+    condition, body = Program.of(cond_jaxpr), Program.of(body_jaxpr)
+    args = [_split_once(arg) for arg in args]
+    held = cond_nconsts + body_nconsts
+    return lax.while_loop(
+        lambda carry: run_on_scalars(condition, args[:cond_nconsts] + carry)[0],
+        lambda carry: run_on_scalars(body, args[cond_nconsts:held] + carry),
+        args[held:],
+    )
+
+
+# Each gives the result's entries in row-major order; their shape is already known.
+_RULES: dict[str, Callable[..., np.ndarray]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda op, *grids: np.concatenate(grids, op.params["dimension"]),
+    "dot_general": _dot_general,
+    "reduce_and": _reduction(lax.bitwise_and),
+    "reduce_max": _reduction(lax.max),
+    "reduce_min": _reduction(lax.min),
+    "reduce_or": _reduction(lax.bitwise_or),
+    "reduce_sum": _reduction(lax.add),
+    "reshape": lambda op, grid: grid.transpose(op.params["dimensions"] or range(grid.ndim)),
+    "slice": _slice,
+    "squeeze": lambda op, grid: grid,
+    "transpose": lambda op, grid: grid.transpose(op.params["permutation"]),
+}

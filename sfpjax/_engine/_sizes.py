@@ -1,0 +1,85 @@
+"""How wide a pool is and how it is run, from the traced program and the backend.
+
+Never from a timing or the number of workers: the width fixes the order of sums, and so a result's last bits.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from sfpjax._engine._program import Operation, Program, Value
+from sfpjax._engine._stages import Stages
+
+# Costs count operations on one entry.
+_TERMS_PER_OPERATION = 4  # a matrix product runs this much faster than a fused loop
+_TRIPS_OF_A_LOOP = 4
+_FACTORIZATIONS = {"eigh", "svd", "cholesky", "lu", "qr", "geqrf"}
+_BOOKKEEPING = 200  # to empty and refill one lane
+_COST_OF_A_SECOND = 2e9
+
+_SCALARS_UP_TO = 2500  # the cost of a pass; beyond it, scalars compile too slowly
+_SCALAR_LANES = 512
+_CACHE_BYTES = {"cpu": 2**17}  # for the lanes' states; their temporaries take several times more
+_DEVICE_BYTES = 2**26
+_LANES = {"cpu": (32, 256)}
+_DEVICE_LANES = (32, 2**17)
+_POOL_BYTES = 2**28
+_OUTPUT_BYTES = 2**22
+
+
+class Sizes(NamedTuple):
+    """The shape of the work."""
+
+    lanes: int  # runs in flight in one pool
+    queue: int  # runs that one call can start
+    patience: int  # idle lane-passes that cost as much as a refill
+    passes_a_second: int  # a first guess
+    scalars: bool
+
+
+def choose_sizes(stages: Stages, runs: int, backend: str, lanes: int | None) -> Sizes:
+    """The sizes for a batch of `runs`; `lanes` is the user's override."""
+    step = max(_cost(stages.advance), 1)
+    scalars = _cost(stages.advance, terms=0.5) <= _SCALARS_UP_TO and _largest(stages.advance.outputs) <= 6
+    lane_bytes = _bytes(stages.begin.outputs)
+    if lanes is None:
+        least, most = _LANES.get(backend, _DEVICE_LANES)
+        fitting = min(max(_CACHE_BYTES.get(backend, _DEVICE_BYTES) // lane_bytes, least), most)
+        widest = min(max(fitting, _SCALAR_LANES * scalars), max(_POOL_BYTES // lane_bytes, 1))
+        # A CPU has at least two cores to keep busy.
+        share = -(-runs // 2) if backend == "cpu" else runs
+        lanes = min(2 ** (widest.bit_length() - 1), 2 ** (share - 1).bit_length())
+    refill = _cost(stages.begin) + _cost(stages.report) + _BOOKKEEPING + 2 * lane_bytes // 8
+    queue = min(_OUTPUT_BYTES // _bytes(stages.report.outputs), 64 * lanes)
+    return Sizes(
+        lanes=lanes,
+        queue=max(queue, lanes),
+        patience=min(math.ceil(lanes * refill / step), 2**30),
+        passes_a_second=math.ceil(_COST_OF_A_SECOND / (step * lanes + 2000)),
+        scalars=scalars,
+    )
+
+
+def _bytes(values: Iterable[Value]) -> int:
+    return sum(value.aval.size * value.aval.dtype.itemsize for value in values)
+
+
+def _largest(values: Iterable[Value]) -> int:
+    return max((value.aval.size for value in values), default=1)
+
+
+def _cost(program: Program, terms: float = _TERMS_PER_OPERATION) -> float:
+    return sum(_cost_of(operation, terms) for operation in program.operations)
+
+
+def _cost_of(operation: Operation, terms: float) -> float:
+    name, entries = operation.primitive.name, _largest(operation.outputs)
+    if name == "dot_general":
+        (summed, _), _ = operation.params["dimension_numbers"]
+        return entries * math.prod(operation.inputs[0].aval.shape[axis] for axis in summed) / terms
+    if name in _FACTORIZATIONS:
+        return entries * min(operation.inputs[0].aval.shape[-2:]) + 1000
+    if name.startswith("reduce"):
+        return _largest(operation.inputs)
+    trips = _TRIPS_OF_A_LOOP if name == "while" else operation.params.get("length", 1)
+    return entries + trips * sum(_cost(body, terms) for body in operation.bodies())

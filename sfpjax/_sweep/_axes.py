@@ -1,0 +1,163 @@
+"""A user's grid, checked, as axes whose values are stacked arrays."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from sfpjax._data import as_data, is_numeric, is_traced, require, require_finite, require_real, signature, stack
+from sfpjax._names import unknown
+from sfpjax._problem import AnyProblem, SplitEquality, as_start
+from sfpjax._sweep._paths import Path, along, public_paths
+from sfpjax.methods import Method
+from sfpjax.operators import Dense, Operator
+from sfpjax.operators._combine import as_operator
+from sfpjax.sets import Set
+from sfpjax.sets._many import SetList
+
+Grid = Mapping[str | tuple[str, ...], PyTree]
+
+_KEYS_SHOWN = 40
+
+
+class Track(NamedTuple):
+    """The values of one key."""
+
+    key: str
+    path: Path  # from a request: ("method", "theta"), ("x0",), ("problem", "Q", "upper")
+    values: PyTree  # each array runs over them along its first axis
+
+    def __len__(self) -> int:
+        return min((len(leaf) for leaf in jax.tree.leaves(self.values) if is_numeric(leaf)), default=0)
+
+
+Axis = tuple[Track, ...]  # keys that move together
+
+
+def read_grid(grid: Grid, problem: AnyProblem, method: PyTree) -> list[Axis]:
+    """The axes of a grid, in its order."""
+    if not isinstance(grid, Mapping):
+        raise TypeError(f'grid must be a dict such as {{"theta": [0.5, 1.0]}}, not {grid!r:.60}.')
+    if not grid:
+        raise ValueError(f"The grid is empty. Give values for some of: {', '.join(_keys(problem, method))}.")
+    axes = [_read_axis(keys, values, problem, method) for keys, values in grid.items()]
+    tracks = [track for axis in axes for track in axis]
+    for index, first in enumerate(tracks):
+        for second in tracks[index + 1 :]:
+            if first.path[: len(second.path)] == second.path[: len(first.path)]:
+                raise ValueError(f"The grid keys {first.key!r} and {second.key!r} set the same thing; keep one.")
+    return axes
+
+
+def _read_axis(keys: PyTree, values: PyTree, problem: AnyProblem, method: PyTree) -> Axis:
+    if not isinstance(keys, tuple):
+        keys, values = (keys,), (values,)
+    if not keys or not isinstance(values, tuple | list) or len(values) != len(keys):
+        raise ValueError(f"The grid key {keys} needs a tuple of {len(keys)} arrays, one for each name.")
+    axis = tuple(_read_track(*pair, problem, method) for pair in zip(keys, values, strict=True))
+    if len(set(map(len, axis))) > 1:
+        lengths = " and ".join(str(len(track)) for track in axis)
+        raise ValueError(f"The keys {keys} move together, so each needs as many values; got {lengths}.")
+    return axis
+
+
+def _read_track(key: str, values: PyTree, problem: AnyProblem, method: PyTree) -> Track:
+    label = f"grid[{key!r}]"
+    if is_traced(values):
+        raise TypeError("sweep runs from the host, and cannot be traced. Inside jit or grad, use jax.vmap of solve.")
+    values = list(values) if isinstance(values, range) else values
+    if hasattr(values, "__len__") and getattr(values, "ndim", 1) and not getattr(values, "shape", [len(values)])[0]:
+        raise ValueError(f"{label} is empty; give it at least one value.")
+    if key == "x0":
+        return Track(key, ("x0",), _starts(values, problem, label))
+    path, nodes = _find(key, problem, method)
+    if isinstance(nodes[-1], Operator | Set | SetList):
+        return Track(key, path, _objects(values, nodes[-1], label))
+    array = _numbers(values, nodes[-1], label)
+    if path[0] == "method":
+        if isinstance(method, Method) and path[1] in method._parameter_names():
+            require_real(array, label)
+            if len(path) == 2 and array.ndim > 2:
+                raise ValueError(f"{label} must hold numbers, or a schedule in each row; got shape {array.shape}.")
+        require_finite(array, label)
+    elif any(isinstance(node, Operator | SetList) for node in nodes) and array.shape[1:] != np.shape(nodes[-1]):
+        wanted = ", ".join(["values", *map(str, np.shape(nodes[-1]))])
+        raise ValueError(f"{label} must have shape ({wanted}) to fit the problem, not {array.shape}.")
+    elif any(isinstance(node, Operator) for node in nodes):
+        require_finite(array, label)
+    return Track(key, path, array)
+
+
+def _find(key: str, problem: AnyProblem, method: PyTree) -> tuple[Path, list[PyTree]]:
+    names = tuple(str(key).split("."))
+    for root, tree in (("problem", problem), ("method", method)):
+        try:
+            nodes = along(tree, names)
+        except KeyError:
+            continue
+        if not any(name.startswith("_") for name in names) and _can_vary(root, names, nodes[-1]):
+            return (root, *names), nodes
+    if key in getattr(method, "__dataclass_fields__", ()):
+        raise ValueError(f"{type(method).__name__}'s {key} is compiled in, and cannot be swept; loop over it instead.")
+    raise ValueError(unknown("grid key", key, _keys(problem, method)))
+
+
+def _can_vary(root: str, names: Path, node: PyTree) -> bool:
+    """Data can; a user's function, or a tuple of arguments as a whole, cannot."""
+    if root == "method":
+        return node is None or callable(node) or jax.tree_util.all_leaves([node])
+    return is_numeric(node) or isinstance(node, Operator | Set | SetList) or names[-1] == "strong_convexity"
+
+
+def _keys(problem: AnyProblem, method: PyTree) -> list[str]:
+    def of(root: str, tree: PyTree) -> list[str]:
+        return [".".join(path) for path in public_paths(tree) if _can_vary(root, path, along(tree, path)[-1])]
+
+    return [*of("method", method), "x0", *sorted(of("problem", problem), key=_list_index)][:_KEYS_SHOWN]
+
+
+def _list_index(key: str) -> int:
+    """Sorts the first members of each list before its later ones, which a long message leaves out."""
+    return max((int(name) for name in key.split(".") if name.isdecimal()), default=0)
+
+
+def _numbers(values: PyTree, current: PyTree, label: str) -> np.ndarray:
+    if isinstance(values, list | tuple) and any(map(callable, values)):
+        raise TypeError(f"{label} cannot hold functions. Give each schedule as a row of values, one for each step.")
+    indices = isinstance(current, np.ndarray | jax.Array) and current.ndim and current.dtype.kind in "biu"
+    array = np.asarray(values, current.dtype) if indices else np.asarray(as_data(values, label))
+    if not array.ndim:
+        raise ValueError(f"{label} must be a list or an array of values, such as [{array}], not one number.")
+    require(lambda v: ~np.isnan(v), f"{label} must not hold NaN", array)
+    return array
+
+
+def _starts(values: PyTree, problem: AnyProblem, label: str) -> PyTree:
+    if isinstance(problem, SplitEquality) and isinstance(values, list) and all(isinstance(v, tuple) for v in values):
+        values = tuple(zip(*values, strict=True))
+    starts = jax.tree.map(np.asarray, as_start(problem, values, batch=1))
+    if starts is None or len({len(part) for part in jax.tree.leaves(starts)}) != 1:
+        raise ValueError(f"{label} must hold starts along its first axis; for a SplitEquality, as many x as y.")
+    return starts
+
+
+def _objects(values: PyTree, current: PyTree, label: str) -> PyTree:
+    """Operators or sets, which must be alike in all but their numbers."""
+    if isinstance(current, Operator) and isinstance(values, np.ndarray | jax.Array):
+        if values.ndim != 3:
+            raise ValueError(
+                f"{label} must have shape (values, {', '.join(map(str, current.shape))}), not {values.shape}."
+            )
+        require_finite(matrices := np.asarray(as_data(values, label)), label)
+        return jax.tree.map(lambda _: matrices, Dense(matrices[0]))
+    kind = "matrices or operators" if isinstance(current, Operator) else "sets"
+    if not isinstance(values, Sequence):
+        raise TypeError(f"{label} must be a list of {kind}. To sweep numbers, name a field, as in 'Q.upper'.")
+    members = list(map(as_operator, values)) if isinstance(current, Operator) else list(values)
+    if not all(isinstance(member, Operator | Set) for member in members):
+        raise TypeError(f"{label} must be a list of {kind}. To sweep numbers, name a field, as in 'Q.upper'.")
+    if any(signature(member) != signature(members[0]) for member in members) or not jax.tree.leaves(members[0]):
+        raise ValueError(f"The {kind} in {label} must be of one type and shape, and differ in their numbers alone.")
+    return stack(members)

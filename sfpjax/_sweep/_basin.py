@@ -1,0 +1,138 @@
+"""`basin_map`: a sweep of starts over a rectangle."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from sfpjax._data import as_count, as_data, cast, require_finite
+from sfpjax._driver import Job, Request
+from sfpjax._problem import AnyProblem, as_start, dtype_of
+from sfpjax._solution import Solution
+from sfpjax._sweep._execute import Folder, execute
+from sfpjax._sweep._results import as_dataset
+from sfpjax._sweep._runs import Runs, make_runs, row
+from sfpjax._vectors import Pair
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Starts(Runs):
+    """Runs from `base.x0` + x1 u + x2 v, where `values` holds the coordinates x2 and x1."""
+
+    u: PyTree
+    v: PyTree
+
+    def request(self, number: Array) -> Request:
+        x2, x1 = (row(values[0], place) for values, place in zip(self.values, self._places(number), strict=True))
+        x0 = jax.tree.map(lambda origin, u, v: origin + x1 * u + x2 * v, self.base.x0, self.u, self.v)
+        return dataclasses.replace(self.base, x0=x0)
+
+    def report(self, request: Request, job: Job, solution: Solution) -> dict[str, Array]:
+        measure = job.problem.proximity if job.stop == "proximity" else job.problem.residual
+        with jax.default_matmul_precision("highest"):
+            return super().report(request, job, solution) | {"feasible_start": measure(request.x0) <= job.tol}
+
+
+def basin_map(
+    problem: AnyProblem,
+    method: PyTree,
+    xlim: Sequence[float],
+    ylim: Sequence[float],
+    resolution: int | tuple[int, int] = 512,
+    *,
+    plane: Sequence[PyTree] | None = None,
+    x0: PyTree = None,
+    keep_x: bool = False,
+    progress: bool | None = None,
+    checkpoint: Folder | None = None,
+    executor: Any = None,
+    lanes: int | None = None,
+    **solve_options: Any,
+) -> "xarray.Dataset":
+    """Solve the problem from every point of a rectangle of starts, end points included.
+
+    Args:
+        xlim, ylim: the ends of the horizontal coordinate x1 and of the vertical one, x2.
+        resolution: the starts along each side, or a pair (across, up).
+        plane: where the rectangle lies when x has more than two entries. `(i, j)` varies those entries of
+            the flattened x and takes the others from `x0`; `(origin, u, v)` starts at origin + x1 u + x2 v.
+
+    The other arguments are those of `sweep`.
+
+    Returns:
+        What `sweep` returns, over the dimensions ("x2", "x1"), and `feasible_start`: whether the start
+        itself meets the tolerance.
+    """
+    dtype_of(problem)  # refuses what is no problem
+    if np.shape(resolution) not in ((), (2,)):
+        raise ValueError(f"resolution must be one number, or a pair (across, up); got {resolution!r:.60}.")
+    across, up = (as_count(count, "resolution", least=1) for count in np.broadcast_to(resolution, 2).tolist())
+    x1, x2 = np.linspace(*_limits(xlim, "xlim"), across), np.linspace(*_limits(ylim, "ylim"), up)
+    origin, u, v = _place(problem, plane, x0)
+    # One complex vector makes every start complex.
+    first = jax.tree.map(lambda *parts: parts[0].astype(np.result_type(*parts)), origin, u, v)
+    single = make_runs(problem, method, first, [], keep_x, solve_options)
+    values, directions = cast((((x2,), (x1,)), (u, v)), single.base.dtype)
+    runs = Starts(
+        single.base, values, ((("x2",),), (("x1",),)), (up, across), single.keep_x, single.history, *directions
+    )
+    columns = execute(runs, progress, checkpoint, executor, lanes)
+    dataset = as_dataset(runs, columns, ["x2", "x1"], {"x1": x1, "x2": x2})
+    if plane is None:
+        return dataset
+    return dataset.assign({name: ("entry", _flat(part)) for name, part in (("origin", origin), ("u", u), ("v", v))})
+
+
+def _limits(limits: Sequence[float], name: str) -> tuple[float, float]:
+    ends = np.asarray(as_data(limits, name))
+    if ends.shape != (2,) or np.iscomplexobj(ends) or not np.isfinite(ends).all() or ends[0] == ends[1]:
+        raise ValueError(f"{name} must be two different finite numbers, such as (-1, 1); got {limits!r:.60}.")
+    return float(ends[0]), float(ends[1])
+
+
+def _place(problem: AnyProblem, plane: Sequence[PyTree] | None, x0: PyTree) -> tuple[PyTree, PyTree, PyTree]:
+    """The origin and the two directions, each in the shape of x."""
+    shape = problem._standard().A.in_shape
+    zero = Pair(*map(np.zeros, shape)) if isinstance(next(iter(shape), 0), tuple) else np.zeros(shape)
+    size = _flat(zero).size
+
+    def as_point(point: PyTree, name: str) -> PyTree:
+        try:
+            full = jax.tree.map(lambda part, z: np.broadcast_to(part, z.shape), as_start(problem, point), zero)
+        except ValueError as error:
+            raise ValueError(str(error).replace("x0", name)) from None
+        require_finite(_flat(full), name)
+        return full
+
+    if plane is None and size != 2:
+        raise ValueError(
+            f"x has {size} entries, so say where the rectangle lies: plane=(i, j) for two of its entries, "
+            "or plane=(origin, u, v)."
+        )
+    plane = (0, 1) if plane is None else plane
+    if not hasattr(plane, "__len__") or len(plane) not in (2, 3):
+        raise ValueError(f"plane must be (i, j), two entries of x, or (origin, u, v); got {plane!r:.60}.")
+    if len(plane) == 3:
+        return as_point(plane[0], "plane's origin"), as_point(plane[1], "plane's u"), as_point(plane[2], "plane's v")
+    origin = zero if x0 is None else as_point(x0, "x0")
+    if np.ndim(plane[0]) or isinstance(plane[0], tuple):
+        return origin, as_point(plane[0], "plane's u"), as_point(plane[1], "plane's v")
+    if not all(isinstance(i, int | np.integer) and 0 <= i < size for i in plane) or plane[0] == plane[1]:
+        raise ValueError(f"plane=(i, j) must name two different entries from 0 to {size - 1}; got {tuple(plane)}.")
+    u, v = (_unflatten(np.eye(1, size, index)[0], zero) for index in plane)
+    return jax.tree.map(lambda part, a, b: np.where(a + b, 0, part), origin, u, v), u, v
+
+
+def _flat(point: PyTree) -> np.ndarray:
+    return np.concatenate([np.ravel(part) for part in jax.tree.leaves(point)])
+
+
+def _unflatten(flat: np.ndarray, like: PyTree) -> PyTree:
+    parts, structure = jax.tree.flatten(like)
+    pieces = np.split(flat, [parts[0].size])
+    return structure.unflatten(piece.reshape(part.shape) for piece, part in zip(pieces, parts, strict=False))

@@ -1,0 +1,169 @@
+"""What makes two sweeps the same sweep, in a form that a checkpoint can hold."""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr
+from jaxtyping import PyTree
+
+from sfpjax._data import is_numeric
+from sfpjax._engine import Engine
+from sfpjax._engine._program import Program
+from sfpjax._problem import prepare
+from sfpjax._sweep._paths import Path, children
+from sfpjax._sweep._results import versions
+from sfpjax._sweep._runs import Runs
+from sfpjax.operators import Sparse
+from sfpjax.sets._many import displacements
+
+Identity = dict[str, Any]
+
+_PROBED_RUNS = 8
+_PROBED_STEPS = 3
+_DIFFERENCES_SHOWN = 6
+
+
+def identify(runs: Runs, engine: Engine, lanes: int | None) -> Identity:
+    """The sweep's data by name, and digests of the code that it runs."""
+    base = runs.base
+    swept = {
+        path: values for axis in zip(runs.paths, runs.values, strict=True) for path, values in zip(*axis, strict=True)
+    }
+    data = {
+        "the precision": base.dtype.name,
+        "the option stop": base.stop if isinstance(base.stop, str) else "a function",
+        "the option tol": _summary(base.tol),
+        "the option max_steps": _summary(base.max_steps),
+        "the option keep_x": str(runs.keep_x),
+        "the option history": str(runs.history and runs.history[0]),
+        "the option lanes": str(lanes),
+        "the grid's keys": " × ".join(",".join(map(_key, paths)) for paths in runs.paths),
+    }
+    for path, values in swept.items():
+        data |= {f"the grid's values of {_key(place)}": text for place, text in _summaries(values, path, {})}
+    directions = {name: getattr(runs, name) for name in ("u", "v") if hasattr(runs, name)}
+    for root, tree in {"problem": base.problem, "method": base.method, "x0": base.x0, **directions}.items():
+        data |= {_name(place): text for place, text in _summaries(tree, (root,), swept)}
+    zeros = jax.eval_shape(lambda: base.problem._standard().A._zeros(base.dtype))
+    code = {
+        "a function in the problem (a level function, a projection or an operator)": _trace(_uses, base.problem, zeros),
+        "the stopping function": _trace(lambda stop, x: stop(x), base.stop, zeros) if callable(base.stop) else "",
+        "the method's code (a schedule, a setting or its step)": _digest(*map(_code, engine.plan.stages[:4])),
+    }
+    return {"data": data, "code": code, "versions": versions(), "probe": _probe(runs, lanes)}
+
+
+def differences(saved: Identity, now: Identity) -> list[str]:
+    """What differs, in words; nothing if the saved runs belong to this sweep."""
+    found = [
+        f"{name} ({saved['data'].get(name, 'none')} there, {now['data'].get(name, 'none')} here)"
+        for name in saved["data"] | now["data"]
+        if saved["data"].get(name) != now["data"].get(name)
+    ]
+    if found:
+        return found[:_DIFFERENCES_SHOWN] + ["more"] * (len(found) > _DIFFERENCES_SHOWN)
+    if saved["versions"] == now["versions"]:
+        return [name for name in now["code"] if saved["code"][name] != now["code"][name]][:1]
+    # Other versions trace other code from the same functions, so only what they compute can be compared.
+    there, here = (np.array(identity["probe"], float) for identity in (saved, now))
+    slack = np.finfo(now["data"]["the precision"]).eps ** 0.4
+    scale = np.max(there, where=np.isfinite(there), initial=0)
+    agree = np.allclose(there, here, rtol=slack, atol=slack * scale, equal_nan=True)
+    return [] if agree else ["a function in the problem or the method, since the first steps lead elsewhere"]
+
+
+def _key(path: Path) -> str:
+    return ".".join(path[1:] if path[0] in ("problem", "method") else path)
+
+
+def _name(path: Path) -> str:
+    if path[0] in ("problem", "method"):
+        return f"the {path[0]}'s {_key(path)}" if path[1:] else f"the {path[0]}"
+    return f"the {'start' if path[0] == 'x0' else 'plane'}'s {_key(path)}"
+
+
+def _summaries(node: PyTree, path: Path, swept: dict[Path, PyTree]) -> Iterator[tuple[Path, str]]:
+    """Each public part of a pytree. Private layouts are left out, since they may change with the version."""
+    if path in swept:
+        return
+    if isinstance(node, Sparse):
+        yield (*path, "pattern"), _digest(repr(node.shape), *map(_bytes, node._entries))
+    parts = {name: part for name, part in children(node).items() if not name.startswith("_") and part is not None}
+    kind = "a function" if callable(node) else type(node).__name__
+    yield path, _summary(node) if node is None or is_numeric(node) or isinstance(node, int | str) else kind
+    for name, part in parts.items():
+        yield from _summaries(part, (*path, name), swept)
+
+
+def _summary(value: PyTree) -> str:
+    if not is_numeric(value):
+        return str(value)
+    array = np.asarray(value)
+    return f"shape {array.shape}, digest {_digest(_bytes(array))}" if array.ndim else str(array[()])
+
+
+def _uses(problem: PyTree, x: PyTree) -> PyTree:
+    """Something of every function that a problem can hold."""
+    problem = prepare(problem, jax.tree.leaves(x)[0].dtype)
+    image = problem.A @ x
+    return (
+        problem._violations(x),
+        displacements(problem.C, x),
+        displacements(problem.Q, image),
+        problem.A._adjoint(image),
+    )
+
+
+def _trace(fn: Callable[..., PyTree], *args: PyTree) -> str:
+    # A new function each time, or JAX would answer from its cache when only a global has changed.
+    return _digest(_code(Program.of(eqx.filter_make_jaxpr(lambda *args: fn(*args))(*args)[0])))
+
+
+def _code(program: Program) -> str:
+    """A digest of a program's operations and constants, which is the same in every process."""
+    names = {value: f"input {place}" for place, value in enumerate(program.inputs)}
+
+    def name(value: Any) -> str:
+        return names.get(value) or _digest(_bytes(value.constant))
+
+    lines = []
+    for line, operation in enumerate(program.operations):
+        settings = {key: value for key, value in sorted(operation.params.items()) if not _is_code(value)}
+        text = re.sub(r"0x[0-9a-f]+", "", repr(settings))
+        lines += [operation.primitive.name, text, *map(name, operation.inputs), *map(_code, operation.bodies())]
+        names |= {value: f"{line}.{place}" for place, value in enumerate(operation.outputs)}
+    return _digest(*lines, *map(name, program.outputs))
+
+
+def _is_code(param: Any) -> bool:
+    """Programs, which are digested apart, and Python objects, whose text may hold a file's path."""
+    parts = param if isinstance(param, tuple) else (param,)
+    plain = (int, float, str, tuple, np.generic, np.dtype, type(None))
+    return any(isinstance(part, ClosedJaxpr | Jaxpr) or not isinstance(part, plain) for part in parts)
+
+
+def _bytes(array: PyTree) -> bytes:
+    if jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return np.ascontiguousarray(array).tobytes()
+
+
+def _digest(*parts: str | bytes) -> str:
+    hasher = hashlib.sha256()
+    for part in parts:
+        hasher.update(part.encode() + b"\0" if isinstance(part, str) else part)
+    return hasher.hexdigest()[:16]
+
+
+def _probe(runs: Runs, lanes: int | None) -> list[str]:
+    """The residuals of a few runs after a few steps. It needs no compilation of its own."""
+    steps = np.asarray(min(_PROBED_STEPS, runs.base.max_steps), np.int32)
+    engine = Engine(eqx.tree_at(lambda r: r.base.max_steps, runs, steps), lanes)
+    numbers = np.unique(np.linspace(0, runs.size - 1, _PROBED_RUNS).astype(np.int32))
+    shift = engine.run_all(numbers)
+    return [str(float(residual)) for residual in shift.columns["residual"][np.argsort(shift.numbers)]]

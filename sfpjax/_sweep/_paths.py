@@ -1,0 +1,81 @@
+"""Places inside a problem or a method, named as in "Q.upper" or "C.0.radius"."""
+
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from sfpjax._data import is_numeric
+from sfpjax.sets._many import SetList
+
+Path = tuple[str, ...]
+
+
+def children(node: PyTree) -> dict[str, PyTree]:
+    """The parts of a pytree, by name."""
+    if isinstance(node, SetList):
+        return {str(index): member for index, member in enumerate(node)}
+    if node is None or jax.tree_util.all_leaves([node]):
+        return {}
+    parts, _ = _one_level(node)
+    return dict(parts)
+
+
+def public_paths(node: PyTree, prefix: Path = ()) -> Iterator[Path]:
+    """The places below `node` that a user may name."""
+    for name, child in children(node).items():
+        if not name.startswith("_"):
+            if not _is_empty(child):
+                yield (*prefix, name)
+            yield from public_paths(child, (*prefix, name))
+
+
+def along(tree: PyTree, path: Path) -> list[PyTree]:
+    """The nodes from `tree` down to the one at `path`. Raises KeyError if there is none."""
+    nodes = [tree]
+    for name in path:
+        node = nodes[-1]
+        is_member = isinstance(node, SetList) and name.isdecimal() and int(name) < len(node)
+        nodes.append(node[int(name)] if is_member else children(node)[name])
+    return nodes
+
+
+def put(tree: PyTree, path: Path, value: PyTree) -> PyTree:
+    """A copy of `tree` with `value` at `path`. Nothing is checked."""
+    if not path:
+        return value
+    name, rest = path[0], path[1:]
+    if isinstance(tree, SetList):
+        return _put_member(tree, int(name), rest, value)
+    parts, structure = _one_level(tree)
+    return structure.unflatten(put(part, rest, value) if key == name else part for key, part in parts)
+
+
+def _put_member(sets: SetList, index: int, path: Path, value: PyTree) -> SetList:
+    """A member of a list is a row of its group's arrays, and only the arrays that change are rewritten."""
+    group, row = sets.places[index]
+    member = sets[index]
+
+    def write(rows: PyTree, old: PyTree, new: PyTree) -> PyTree:
+        if new is old or not is_numeric(rows):
+            return rows
+        if isinstance(new, jax.Array):
+            return jnp.asarray(rows).at[row].set(new)
+        rows = np.array(rows)
+        rows[row] = new
+        return rows
+
+    changed = jax.tree.map(write, sets.groups[group], member, put(member, path, value))
+    return eqx.tree_at(lambda s: s.groups[group], sets, changed)
+
+
+def _one_level(node: PyTree) -> tuple[list[tuple[str, PyTree]], PyTree]:
+    parts, structure = jax.tree.flatten_with_path(node, is_leaf=lambda part: part is not node)
+    return [(jax.tree_util.keystr(keys, simple=True), part) for keys, part in parts], structure
+
+
+def _is_empty(node: PyTree) -> bool:
+    return type(node) in (tuple, list, dict) and not node

@@ -1,0 +1,130 @@
+"""A sweep's results: their size, their arrays, and the labelled Dataset."""
+
+import contextlib
+import dataclasses
+import json
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import psutil
+from jaxtyping import PyTree
+
+import sfpjax
+from sfpjax._data import is_numeric
+from sfpjax._engine import Columns
+from sfpjax._solution import Status
+from sfpjax._sweep._paths import children
+from sfpjax._sweep._runs import Runs
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT = 1
+MOST_RUNS = 2**31 - 1
+SHARE_OF_MEMORY = 0.75
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_ORDER = ("steps", "status", "residual")
+
+
+class TooLarge(ValueError, MemoryError):
+    """The grid is wrong for this machine, whichever of the two a caller expects."""
+
+
+def refuse_if_too_large(runs: Runs) -> None:
+    """Raise, before anything is allocated, if the results cannot be held."""
+    base = runs.base
+    number, point = np.finfo(base.dtype).dtype.itemsize, base.problem._standard().A.shape[1] * base.dtype.itemsize
+    name, length = runs.history or ("", 0)
+    extras = {"keep_x": point * runs.keep_x, "history": length * (point if name == "x" else number)}
+    needed = runs.size * (4 + 1 + number * (1 + (base.tol is None)) + sum(extras.values()))
+    allowed = SHARE_OF_MEMORY * _memory()
+    if needed <= allowed and runs.size <= MOST_RUNS:
+        return
+    drop = "".join(f"leave out {option}, " for option, size in extras.items() if size)
+    raise TooLarge(
+        f"The grid has {' × '.join(f'{n:,}' for n in runs.shape)} = {runs.size:,} runs, whose results need "
+        f"{needed / 1e9:,.1f} GB. The limits are {allowed / 1e9:,.1f} GB ({SHARE_OF_MEMORY:.0%} of this machine's "
+        f"memory) and {MOST_RUNS:,} runs. To fit, {drop}use fewer values, or sweep the grid in parts."
+    )
+
+
+def _memory() -> int:
+    limits = [psutil.virtual_memory().total]
+    for file in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(file).read_text()))
+    return min(limits)
+
+
+class Results:
+    """One row for each run, filled in any order."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.columns: Columns = {}
+
+    def store(self, numbers: np.ndarray, columns: Columns) -> None:
+        """Write down finished runs."""
+        rows = numbers.astype(np.intp)
+        for name, column in columns.items():
+            if name not in self.columns:
+                self.columns[name] = np.empty((self.size, *column.shape[1:]), column.dtype)
+            self.columns[name][rows] = column
+
+
+def as_dataset(runs: Runs, columns: Columns, dims: list[str], coords: dict[str, Any]) -> "xarray.Dataset":
+    """The results, labelled, with a record of what produced them."""
+    import xarray
+
+    facts, columns = provenance(runs), dict(columns)
+    if "tol" in columns and (columns["tol"] == columns["tol"][0]).all():
+        facts["tol"] = float(columns.pop("tol")[0])
+    variables = {}
+    for name in dict.fromkeys([*_ORDER, *columns]):
+        inner = columns[name].shape[1:]
+        variables[name] = [*dims, *_inner_dims(name, len(inner))], columns[name].reshape(*runs.shape, *inner)
+    dataset = xarray.Dataset(variables, coords, facts)
+    dataset.variables["status"].attrs = {
+        "flag_values": np.array(list(Status), np.int8),
+        "flag_meanings": " ".join(status.name for status in Status),
+    }
+    return dataset
+
+
+def _inner_dims(name: str, count: int) -> list[str]:
+    if name.startswith("history"):
+        return ["step", *_inner_dims(name.partition("_")[2] or "x", count - 1)]
+    return [f"{name}_{axis}" for axis in range(count)]
+
+
+def provenance(runs: Runs) -> dict[str, Any]:
+    """What produced the results, as numbers and text that NetCDF can hold."""
+    base = runs.base
+    swept = {path[1] for paths in runs.paths for path in paths if path[0] == "method" and len(path) == 2}
+    fields = vars(base.method) if dataclasses.is_dataclass(base.method) else children(base.method)
+    fixed = {name: value for name, value in fields.items() if name not in swept}
+    return {
+        "method": type(base.method).__name__,
+        "parameters": json.dumps({name: _plain(value) for name, value in fixed.items()}),
+        "stop": base.stop if isinstance(base.stop, str) else repr(base.stop),
+        **({} if base.tol is None else {"tol": float(base.tol)}),
+        "max_steps": int(base.max_steps),
+        "precision": base.dtype.name,
+        "versions": versions(),
+        "sfpjax_format": FORMAT,
+    }
+
+
+def versions() -> str:
+    """Of the packages that decide a result's last bits."""
+    return f"sfpjax {sfpjax.__version__}, jax {jax.__version__}"
+
+
+def _plain(value: PyTree) -> PyTree:
+    if is_numeric(value) and math.prod(np.shape(value)) <= 1000 and np.isrealobj(value):
+        return np.asarray(value).tolist()
+    return value if value is None or isinstance(value, int | str) else f"{value!r:.200}"

@@ -1,0 +1,133 @@
+"""The runs of a grid, as a batch for the engine."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from sfpjax._data import cast, is_numeric, is_traced
+from sfpjax._driver import Job, Request, make_request
+from sfpjax._engine import Batch
+from sfpjax._iterate import as_history
+from sfpjax._names import unknown
+from sfpjax._problem import AnyProblem
+from sfpjax._solution import Solution
+from sfpjax._sweep._axes import Axis
+from sfpjax._sweep._paths import Path, along, put
+from sfpjax.methods._ranges import warn_outside_ranges
+from sfpjax.sets import Set
+
+_OPTIONS = ("tol", "max_steps", "stop", "history", "keep_x", "progress", "checkpoint", "executor", "lanes")
+
+
+class Runs(Batch):
+    """`base`, with the values at `paths` replaced. A run's number is its place in the grid, in row-major order."""
+
+    base: Request
+    values: tuple[tuple[PyTree, ...], ...]  # for each axis, for each of its keys
+    paths: tuple[tuple[Path, ...], ...] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+    keep_x: bool = eqx.field(static=True)
+    history: tuple[str, int] | None = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return math.prod(self.shape)
+
+    def request(self, number: Array) -> Request:
+        request = self.base
+        for place, paths, values in zip(self._places(number), self.paths, self.values, strict=True):
+            for path, stacked in zip(paths, values, strict=True):
+                request = put(request, path, row(stacked, place))
+        return request
+
+    def report(self, request: Request, job: Job, solution: Solution) -> dict[str, Array]:
+        columns = {
+            "steps": solution.steps,
+            "status": solution.status.astype(np.int8),
+            "residual": solution.residual,
+            "bound_hits": solution.bound_hits,
+            "tol": solution.tol if request.tol is None else None,
+            **_parts(solution.x if self.keep_x else None, "x", ("x", "y")),
+            **_parts(solution.history, "history", ("history_x", "history_y")),
+        }
+        return {name: column for name, column in columns.items() if column is not None}
+
+    def _places(self, number: Array) -> list[Array]:
+        """The run's index along each axis."""
+        strides = (math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape)))
+        pairs = zip(strides, self.shape, strict=True)
+        return [lax.rem(lax.div(number, np.int32(stride)), np.int32(length)) for stride, length in pairs]
+
+
+def row(stacked: PyTree, index: PyTree) -> PyTree:
+    """One of the values that run along the first axis."""
+
+    def take(leaf: PyTree) -> PyTree:
+        if not is_numeric(leaf):
+            return leaf
+        return leaf.at[index].get(mode="promise_in_bounds") if is_traced(leaf) else leaf[index]
+
+    return jax.tree.map(take, stacked)
+
+
+def _parts(value: PyTree, name: str, pair_names: tuple[str, str]) -> dict[str, PyTree]:
+    return dict(zip(pair_names, value, strict=True)) if isinstance(value, tuple) else {name: value}
+
+
+def make_runs(
+    problem: AnyProblem, method: PyTree, x0: PyTree, axes: Sequence[Axis], keep_x: bool, options: dict[str, Any]
+) -> Runs:
+    """Check the options and the values, warn of those outside their ranges, and put all in one precision."""
+    for name in options.keys() - _OPTIONS:
+        raise TypeError(unknown("option", name, _OPTIONS))
+    given = {"problem": problem, "method": method, "x0": x0}
+    if is_traced(given, options):
+        raise TypeError("sweep runs from the host, and cannot be traced. Inside jit or grad, use jax.vmap of solve.")
+    tracks = [track for axis in axes for track in axis]
+    for track in tracks:
+        given = put(given, track.path, row(track.values, 0))
+    for axis in axes:
+        _check_problems(given, axis)
+    history = as_history(options.get("history", False))
+    base = make_request(**given, **{name: value for name, value in options.items() if name != "history"})
+    swept = {track.key: track.values for track in tracks if track.path[0] == "method"}
+    warn_outside_ranges(base.method, base.problem, swept)
+    return Runs(
+        base,
+        cast(tuple(tuple(track.values for track in axis) for axis in axes), base.dtype),
+        tuple(tuple(track.path for track in axis) for axis in axes),
+        tuple(len(axis[0]) for axis in axes),
+        bool(keep_x),
+        (history, int(base.max_steps) + 1) if history else None,
+    )
+
+
+def _check_problems(given: dict[str, PyTree], axis: Axis) -> None:
+    """Put the axis's first and most extreme values through the checks that a user's own problem would meet."""
+    tracks = [track for track in axis if track.path[0] == "problem"]
+    for index in sorted({index for track in tracks for index in _extremes(track.values)}):
+        try:
+            for track in tracks:
+                given = put(given, track.path, row(track.values, index))
+            for node in (node for track in tracks for node in along(given, track.path)[::-1]):
+                if isinstance(node, Set):
+                    node._check_values()
+            if index == 0:
+                problem = given["problem"]
+                type(problem)(*(getattr(problem, f.name) for f in dataclasses.fields(problem) if f.name[0] != "_"))
+        except ValueError as error:
+            keys = ", ".join(repr(track.key) for track in tracks)
+            raise ValueError(f"Value {index} of the grid's {keys}: {error}") from None
+
+
+def _extremes(values: PyTree) -> Iterator[int]:
+    yield 0
+    if isinstance(values, np.ndarray):
+        yield from (int(pick(values.real)) // values[0].size for pick in (np.argmin, np.argmax))
