@@ -1,0 +1,72 @@
+"""One run that is timed, counted and recorded at once, so that all its figures describe the same iterates."""
+
+import dataclasses
+import time
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from sfpjax._compare._counting import UncountableError, counting
+from sfpjax._compare._marks import with_marks
+from sfpjax._driver import RUNNING, Request, Run, advance, finish, start
+from sfpjax._iterate import recorder
+from sfpjax._solution import Solution
+
+
+class Measurement(NamedTuple):
+    """A solution on the host, with what it cost. `applications` is None if they cannot be counted."""
+
+    solution: Solution
+    applications: int | None
+    seconds: float
+    compile_seconds: float
+
+
+def measure(request: Request, history: str | None, repeats: int, warm_up: bool) -> Measurement:
+    """The best time of `repeats` runs. A program's first call is slow, so `warm_up` spends it on no steps."""
+    arrays, settings = eqx.partition(request, eqx.is_array)
+    leaves, structure = jax.tree.flatten(settings)
+    length = int(request.max_steps) + 1 if history else 0
+    arrays = jax.block_until_ready(jax.device_put(arrays))
+
+    began = time.perf_counter()
+    program = _run.lower(arrays, (structure, tuple(leaves)), history, length).compile()
+    compile_seconds = time.perf_counter() - began
+    if warm_up:
+        jax.block_until_ready(program(dataclasses.replace(arrays, max_steps=jnp.zeros_like(arrays.max_steps))))
+    seconds = np.inf
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = jax.block_until_ready(program(arrays))
+        seconds = min(seconds, time.perf_counter() - began)
+    solution, applications = jax.device_get(result)
+    return Measurement(solution, None if applications < 0 else int(applications), seconds, compile_seconds)
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _run(arrays: Request, settings: PyTree, history: str | None, length: int) -> tuple[Solution, Array]:
+    job, run = start(eqx.combine(arrays, jax.tree.unflatten(*settings)))
+    record = recorder(job, history)
+    # Only the method's own operators are marked, so the stopping test is not counted.
+    marked = job._replace(params=with_marks(job.params, job.problem))
+
+    def note(records: PyTree, run: Run) -> PyTree:
+        return jax.tree.map(lambda past, now: past.at[run.steps].set(now), records, record(run.state.x))
+
+    def one_pass(carry: tuple[Run, PyTree, Array]) -> tuple[Run, PyTree, Array]:
+        run, records, total = carry
+        try:
+            following, products = counting(lambda: advance(marked, run))
+        except UncountableError:
+            return advance(job, run), note(records, run), jnp.int32(-1)
+        return following, note(records, run), total + jnp.where(following.steps > run.steps, products, 0)
+
+    blank = jax.tree.map(lambda r: jnp.full(length, jnp.nan, r.dtype), record(run.state.x))
+    run, records, total = lax.while_loop(lambda c: c[0].status == RUNNING, one_pass, (run, blank, jnp.int32(0)))
+    return dataclasses.replace(finish(job, run), history=note(records, run)), total

@@ -1,0 +1,110 @@
+"""A table of plain text in several formats. No cell can break out into markup or a formula."""
+
+import csv
+import html
+import io
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+
+class Column(NamedTuple):
+    """A title and its cells. Numbers are aligned to the right."""
+
+    title: str
+    cells: list[str]
+    numeric: bool = False
+
+
+_LATEX = {
+    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
+    **{sign: f"{{{sign}}}" for sign in "[]*`"},  # `\\` would take [ or * as its option, and ` forms ligatures
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "−": "$-$",
+    "‖": r"$\|$",
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
+    # pdfLaTeX has Greek letters only as symbols.
+    **{
+        letter: f"$\\{unicodedata.name(letter).split()[-1].lower().replace('lamda', 'lambda')}$"
+        for letter in "αβγδεζηθικλμνξπρστυφχψω"
+    },
+}
+
+
+def as_text(columns: Sequence[Column]) -> str:
+    """Aligned columns, for a terminal."""
+    header, *body = ("  ".join(row).rstrip() for row in _aligned(columns, str))
+    return "\n".join([header, "-" * max(map(len, [header, *body])), *body])
+
+
+def as_markdown(columns: Sequence[Column]) -> str:
+    """A GitHub-flavoured table."""
+    header, *body = _aligned(columns, lambda text: re.sub(r"[\\`*_\[\]<>|&~$@]|:(?=//)", r"\\\g<0>", text))
+    rule = ["-" * (len(cell) - 1) + (":" if c.numeric else "-") for cell, c in zip(header, columns, strict=True)]
+    return "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *body))
+
+
+def as_latex(columns: Sequence[Column]) -> str:
+    """A `tabular` that needs no package."""
+    header, *body = (
+        f"{' & '.join(row)} \\\\" for row in _aligned(columns, lambda t: t.translate(str.maketrans(_LATEX)))
+    )
+    layout = "".join("r" if column.numeric else "l" for column in columns)
+    return "\n".join(
+        [f"\\begin{{tabular}}{{{layout}}}", r"\hline", header, r"\hline", *body, r"\hline", "\\end{tabular}\n"]
+    )
+
+
+def as_html(columns: Sequence[Column]) -> str:
+    """A table for a notebook, which MathJax is told to leave alone."""
+
+    def line(tag: str, row: Sequence[str]) -> str:
+        sides = ("right" if column.numeric else "left" for column in columns)
+        cells = (
+            f'<{tag} style="text-align:{side}">{text.strip()}</{tag}>' for side, text in zip(sides, row, strict=True)
+        )
+        return f"<tr>{''.join(cells)}</tr>"
+
+    header, *body = _aligned(columns, html.escape)
+    rows = "".join(line("td", row) for row in body)
+    return (
+        f'<table class="tex2jax_ignore mathjax_ignore"><thead>{line("th", header)}</thead><tbody>{rows}</tbody></table>'
+    )
+
+
+def as_csv(rows: Sequence[Sequence[object]]) -> str:
+    """Numbers in full, None as an empty cell, and an apostrophe before text that a spreadsheet would evaluate."""
+
+    def guard(cell: object) -> object:
+        if not isinstance(cell, str):
+            return cell
+        text = _one_line(cell)
+        return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+    stream = io.StringIO()
+    # Quoted, text also stays one cell in spreadsheets that split at semicolons.
+    csv.writer(stream, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC).writerows(map(guard, row) for row in rows)
+    return stream.getvalue()
+
+
+def _aligned(columns: Sequence[Column], escape: Callable[[str], str]) -> list[tuple[str, ...]]:
+    """The header and the rows, escaped and padded."""
+
+    def padded(column: Column) -> list[str]:
+        texts = [escape(_one_line(text)) for text in (column.title, *column.cells)]
+        width = max(map(len, texts))
+        return [text.rjust(width) if column.numeric else text.ljust(width) for text in texts]
+
+    return list(zip(*map(padded, columns), strict=True))
+
+
+def _one_line(text: str) -> str:
+    """Line breaks, tabs and a terminal's control codes become spaces."""
+    return "".join(sign if sign.isprintable() else " " for sign in text)
