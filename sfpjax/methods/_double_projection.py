@@ -10,23 +10,22 @@ from jaxtyping import Array, PyTree
 from sfpjax._control import when_differentiating
 from sfpjax._data import as_count
 from sfpjax._problem import AnyProblem, Problem
-from sfpjax._vectors import inner, norm, ratio
+from sfpjax._vectors import inner, norm, positive_part, ratio
 from sfpjax.methods._base import Method, Params, Ranges, inverse_lipschitz
 from sfpjax.methods._schedules import Parameter
 from sfpjax.sets._cut import Cut, project_onto_both
 
 
 class SearchState(NamedTuple):
-    """The answer, with the trials made and the searches that found no step so far."""
+    """The answer, with the number of searches so far that found no step."""
 
     x: Array
     k: Array
-    inner_steps: Array
     bound_hits: Array
 
-    def advance(self, x: Array, trials: Array, failed: Array) -> "SearchState":
+    def advance(self, x: Array, failed: Array) -> "SearchState":
         """The state one step later, at x."""
-        return SearchState(x, self.k + 1, self.inner_steps + trials, self.bound_hits + failed)
+        return SearchState(x, self.k + 1, self.bound_hits + failed)
 
 
 class DoubleProjection(Method):
@@ -38,7 +37,8 @@ class DoubleProjection(Method):
 
     Proven for γ > 0, `shrink` (the paper's l) in (0, 1), λ > 1 and t in (0, 2); γ defaults to 1/‖A‖².
     Such a β need not exist when x is outside C. The search then ends on its last trial, after `max_trials`
-    or once βF(x) is lost in round-off, and `Solution.bound_hits` counts it.
+    or once βF(x) is lost in round-off; the step is taken only if it leads towards the solutions, and
+    `Solution.bound_hits` counts the failure.
     Source: Dang, Sun and Zhang (2019), Algorithm 3.1.
     """
 
@@ -53,12 +53,12 @@ class DoubleProjection(Method):
 
     def init(self, x0: PyTree, params: Params) -> SearchState:
         x, zero = super().init(x0, params)
-        return SearchState(x, zero, zero, zero)
+        return SearchState(x, zero, zero)
 
     def step(self, state: SearchState, params: Params) -> SearchState:
         _, C, _ = params.relaxed(state.x)
-        z, _, trials, failed = _search(state, params)
-        return state.advance(C.project(z), trials, failed)
+        z, _, failed = _search(state, params)
+        return state.advance(C.project(z), failed)
 
     def ranges(self, problem: AnyProblem) -> Ranges:
         return {"gamma": (0, jnp.inf), "shrink": (0, 1), "lam": (1, jnp.inf), "t": (0, 2)}
@@ -82,13 +82,13 @@ class ModifiedDoubleProjection(DoubleProjection):
 
     def step(self, state: SearchState, params: Params) -> SearchState:
         _, C, _ = params.relaxed(state.x)
-        z, H, trials, failed = _search(state, params)
+        z, H, failed = _search(state, params)
         x, cut_short = project_onto_both(C, H, z)
-        return state.advance(x, trials, failed | cut_short)
+        return state.advance(x, failed | cut_short)
 
 
-def _search(state: SearchState, params: Params) -> tuple[Array, Cut, Array, Array]:
-    """Step 1: the point that step 2 projects, the half-space H, the trials made, and whether all failed."""
+def _search(state: SearchState, params: Params) -> tuple[Array, Cut, Array]:
+    """Step 1: the point that step 2 projects, the half-space H, and whether every trial failed."""
     x, p = state.x, params.at(state.k)
     A, C, Q = params.relaxed(x)
 
@@ -121,7 +121,9 @@ def _search(state: SearchState, params: Params) -> tuple[Array, Cut, Array, Arra
     held = attempt(p.gamma * p.shrink ** (last.number - 1).astype(p.gamma.dtype))
     y, Fy = when_differentiating((last.y, last.Fy), held)
     length = ratio(ratio(inner(Fy, x - y), norm(Fy)), norm(Fy))
-    return x - p.t * length * Fy, Cut(y, jnp.zeros_like(length), Fy), last.number, ~last.accepted
+    # After a failed search H may hold x already, and a step to its boundary would lead away from the solutions.
+    length = jnp.where(last.accepted, length, positive_part(length))
+    return x - p.t * length * Fy, Cut(y, jnp.zeros_like(length), Fy), ~last.accepted
 
 
 class _Trial(NamedTuple):

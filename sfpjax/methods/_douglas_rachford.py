@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from sfpjax._control import when_differentiating
 from sfpjax._data import as_count
 from sfpjax._problem import AnyProblem, Problem
 from sfpjax._vectors import norm, squared_ratio
@@ -21,7 +22,7 @@ class GeneralSplitting(Method):
 
         λ = γ f(x)/‖∇f(x)‖²,   y = x − λ∇f(x),   z = P_C(2y − x),   x ← x + α(z − y)
 
-    with f(x) = ½‖(I − P_Q)Ax‖². Proven for γ in (0, 2); α in (0, 2) is the Douglas–Rachford range.
+    with f(x) = ½‖(I − P_Q)Ax‖². Proven for α and γ in (0, 2).
     Source: Hu, Dong, Tang and Rassias (2022), scheme (6).
     """
 
@@ -48,7 +49,6 @@ class SplittingState(NamedTuple):
     x: Array
     k: Array
     governing: Array
-    inner_steps: Array
     bound_hits: Array
 
 
@@ -72,7 +72,7 @@ class DouglasRachford(Method):
 
     def init(self, x0: PyTree, params: Params) -> SplittingState:
         w, zero = super().init(x0, params)
-        return SplittingState(params.problem.C.relax(w).project(w), zero, w, zero, zero)
+        return SplittingState(params.problem.C.relax(w).project(w), zero, w, zero)
 
     def step(self, state: SplittingState, params: Params) -> SplittingState:
         y, w, p = state.x, state.governing, params.at(state.k)
@@ -81,10 +81,10 @@ class DouglasRachford(Method):
         def scaled_gradient(z: Array) -> Array:
             return p.lam * (A.H @ Q.displacement(A @ z))
 
-        z, taken, cut_short = _resolvent(scaled_gradient, 2 * y - w, p.lam * p.norm**2, p.max_inner)
+        z, cut_short = _resolvent(scaled_gradient, 2 * y - w, p.lam * p.norm**2, p.max_inner)
         w = w + p.alpha * (z - y)
         answer = params.problem.C.relax(w).project(w)
-        return SplittingState(answer, state.k + 1, w, state.inner_steps + taken, state.bound_hits + cut_short)
+        return SplittingState(answer, state.k + 1, w, state.bound_hits + cut_short)
 
     def ranges(self, problem: AnyProblem) -> Ranges:
         return {"alpha": (0, 2), "lam": (0, jnp.inf)}
@@ -96,27 +96,31 @@ class DouglasRachford(Method):
         return {"norm": problem._norm(), "max_inner": jnp.int32(self.max_inner)}
 
 
-def _resolvent(
-    gradient: Callable[[Array], Array], v: Array, lipschitz: Array, bound: Array
-) -> tuple[Array, Array, Array]:
-    """The z with z + gradient(z) = v, the steps it took, and whether `bound` cut them short."""
+def _resolvent(gradient: Callable[[Array], Array], v: Array, lipschitz: Array, bound: Array) -> tuple[Array, Array]:
+    """The z with z + gradient(z) = v, and whether `bound` steps were too few to find it."""
     condition = 1 + lax.stop_gradient(lipschitz)
     momentum = (jnp.sqrt(condition) - 1) / (jnp.sqrt(condition) + 1)
     round_off = 8 * float(jnp.finfo(condition.dtype).eps)
 
-    def solve(excess: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
-        def descend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            previous, ahead, taken, _ = carry
-            move = excess(ahead) / condition
-            z = ahead - move
-            return z, z + momentum * (z - previous), taken + 1, norm(move) > round_off * norm((z, start))
+    def excess(z: Array) -> Array:
+        return z + gradient(z) - v
 
-        first = start, start, jnp.int32(0), jnp.array(True)
-        z, _, taken, unsettled = lax.while_loop(lambda c: c[3] & (c[2] < bound), descend, first)
-        return z, jnp.array([taken, unsettled], condition.dtype)
+    def descend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        previous, ahead, taken, _ = carry
+        move = excess(ahead) / condition
+        z = ahead - move
+        return z, z + momentum * (z - previous), taken + 1, norm(move) > round_off * norm((z, v))
 
-    def solve_tangent(linear: Callable[[Array], Array], rhs: Array) -> Array:
-        return jax.scipy.sparse.linalg.cg(linear, rhs, tol=round_off)[0]
+    def conjugate_gradients(product: Callable[[Array], Array], b: Array) -> Array:
+        return jax.scipy.sparse.linalg.cg(product, b, tol=round_off)[0]
 
-    z, report = lax.custom_root(lambda z: z - v + gradient(z), v, solve, solve_tangent, has_aux=True)
-    return z, report[0].astype(jnp.int32), report[1].astype(jnp.int32)
+    def newton(z: Array) -> Array:
+        value, slope = jax.linearize(excess, z)
+        change = value - lax.stop_gradient(value)
+        return z - lax.custom_linear_solve(slope, change, conjugate_gradients, conjugate_gradients)
+
+    first = v, v, jnp.int32(0), jnp.array(True)
+    z, _, _, unsettled = lax.stop_gradient(lax.while_loop(lambda c: c[3] & (c[2] < bound), descend, first))
+    # Two Newton steps of length zero give z the root's first three derivatives. `lax.custom_root` would lose
+    # the second inside a scan.
+    return when_differentiating(z, newton(newton(z))), unsettled

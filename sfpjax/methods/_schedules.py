@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._data import as_data, as_function, require_finite, require_real
+from sfpjax._traceable import needs_jax
 
 Parameter = ArrayLike | Sequence[float] | Callable[[Array], ArrayLike]
 
@@ -31,14 +33,21 @@ def as_schedule(value: PyTree, name: str) -> PyTree:
 def value_at(schedule: PyTree, k: Array, dtype: np.dtype) -> Array:
     """The parameter at step k, counted from 0. An array holds its last value."""
     if callable(schedule):
-        # The widest integer, since k / (k + 1) of an int32 would be a float32.
-        return jnp.asarray(schedule(jnp.asarray(k, int)), dtype)
+        with needs_jax("A parameter that is a function of the step"):
+            # The widest integer, since k / (k + 1) of an int32 would be a float32.
+            value = jnp.asarray(schedule(jnp.asarray(k, int)))
+        if value.shape or jnp.iscomplexobj(value):
+            raise ValueError(
+                f"A parameter that is a function of the step must return one real number, not {value.dtype} of "
+                f"shape {value.shape}."
+            )
+        return value.astype(dtype)
     values = jnp.asarray(schedule, dtype)
     return values[jnp.minimum(k, len(values) - 1)] if values.ndim else values
 
 
 def values_taken(schedule: PyTree) -> PyTree:
-    """Every value of a number or an array, and the first values of a function."""
+    """The values that convergence depends on: an array's last, which is held, and a function's first ones."""
     if callable(schedule):
-        return jnp.vectorize(lambda k: jnp.asarray(schedule(k), float))(jnp.arange(_SAMPLED_STEPS))
-    return schedule
+        return jax.vmap(lambda k: value_at(schedule, k, jnp.result_type(float)))(jnp.arange(_SAMPLED_STEPS))
+    return schedule[-1] if np.ndim(schedule) else schedule
