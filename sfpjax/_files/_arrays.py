@@ -13,7 +13,8 @@ from sfpjax._files._mat import read_mat
 from sfpjax._files._matrix_market import read_matrix_market
 from sfpjax._files._numpy import read_npy, read_npz
 from sfpjax._files._paths import PathLike, find_file, suffix_of
-from sfpjax._files._table import DECIMAL_COMMA_HINT, read_table
+from sfpjax._files._rows import DECIMAL_COMMA_HINT
+from sfpjax._files._table import read_table
 from sfpjax._files._values import Array, as_numbers, as_vector
 
 _Reader = Callable[[Path, str | None], Array]

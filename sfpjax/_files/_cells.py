@@ -41,3 +41,36 @@ def is_name(cell: str) -> bool:
         return False
     # "3 beams" is a title, while "3x" and "1.5 Gy" are values gone wrong.
     return not _STARTS_LIKE_A_NUMBER.match(cell) or bool(re.search(r"[^\W\d]{4}", cell))
+
+
+def without_grouping(cells: list[str]) -> list[str] | None:
+    """The cells without thousands separators, if one such as 1,250.75 or 1.250,75 shows which mark they are."""
+    both = next((cell for cell in cells if "," in cell and "." in cell), None)
+    if both is None:
+        return None
+    mark, decimal = sorted(",.", key=both.index)
+    grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([{decimal}]\d+)?")
+    if not all(grouped.fullmatch(cell) for cell in cells if mark in cell):
+        return None
+    return [cell.replace(mark, "").replace(decimal, ".") for cell in cells]
+
+
+def doubtful_separator(cells: list[str], delimiter: str) -> int | None:
+    """The index of a cell whose comma or point could group thousands, unless the table settles it."""
+
+    def groups(index: int, mark: str) -> bool:
+        return bool(re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+", cells[index]))
+
+    with_comma = [i for i, cell in enumerate(cells) if "," in cell]
+    if not with_comma and delimiter != ";":
+        return None
+    with_point = [i for i, cell in enumerate(cells) if "." in cell]
+    if with_comma and with_point:
+        grouped = [i for i in with_comma if groups(i, ",")] + [i for i in with_point if groups(i, ".")]
+        both = [i for i in with_comma if "." in cells[i]]
+        return min(grouped + both, default=None)
+    if with_comma:
+        return with_comma[0] if delimiter != ";" and all(groups(i, ",") for i in with_comma) else None
+    # Where semicolons separate, 1.250 among integers is as likely to be 1250.
+    among_integers = any(cell.lstrip("-").isdecimal() for cell in cells)
+    return with_point[0] if with_point and among_integers and all(groups(i, ".") for i in with_point) else None

@@ -29,9 +29,7 @@ def array_entry(entry: object, folder: Path, *, vector: bool = False) -> Array:
 def lengths_entry(entry: object, folder: Path) -> tuple[int, ...]:
     """One length or several."""
     lengths = as_vector(array_entry(entry, folder))
-    if np.iscomplexobj(lengths) or not np.all(
-        (lengths >= 1) & (lengths < 2**31) & (lengths == lengths.round())
-    ):
+    if np.iscomplexobj(lengths) or not np.all((lengths >= 1) & (lengths < 2**31) & (lengths == lengths.round())):
         raise ValueError(f"expected whole numbers from 1 up, not {quoted(str(entry))}")
     return tuple(map(int, lengths))
 

@@ -1,7 +1,5 @@
 """Messages that name the file, the place and the cause."""
 
-import inspect
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -35,14 +33,6 @@ def reporting_damage() -> Iterator[None]:
         raise ValueError("the array does not fit in memory") from None
     except Exception as error:
         raise damaged(str(error) or type(error).__name__) from error
-
-
-def warn(message: str) -> None:
-    """A warning that points at the first caller outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__package__") == __package__:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
 
 
 def quoted(text: str) -> str:

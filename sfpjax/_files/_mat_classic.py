@@ -45,12 +45,7 @@ def variables_v4(content: bytes) -> Variables:
     while start < len(content):
         kind, rows, columns, imaginary, name_bytes = _unpack(order + "5i", content[start : start + 20])
         precision = kind // 10 % 10
-        if (
-            not 0 <= kind < 2000
-            or precision >= len(_V4_ITEM_BYTES)
-            or name_bytes < 1
-            or imaginary not in (0, 1)
-        ):
+        if not 0 <= kind < 2000 or precision >= len(_V4_ITEM_BYTES) or name_bytes < 1 or imaginary not in (0, 1):
             raise damaged(f"no variable starts at byte {start}")
         check_dense((rows, columns))
         name = _name(content[start + 20 : start + 20 + name_bytes])
@@ -129,9 +124,7 @@ class _Version5:
         names = _next(parts).data
         fields = [_name(names[start : start + length]) for start in range(0, len(names), length or 1)]
         items = _exactly(math.prod(shape) * len(fields), parts)
-        return Struct(
-            shape, fields, lambda at, field: self.value(items[at * len(fields) + fields.index(field)])
-        )
+        return Struct(shape, fields, lambda at, field: self.value(items[at * len(fields) + fields.index(field)]))
 
     def _read(self, flags: _Element, dimensions: _Element, numbers: list[_Element]) -> Array:
         if any(part.type not in _NUMERIC_TYPES for part in numbers):

@@ -80,9 +80,7 @@ def _sparse(group: h5py.Group) -> scipy.sparse.csc_array:
     shape = (int(group.attrs["MATLAB_sparse"]), starts.size - 1)
     check_sparse(shape)
     # A matrix of zeros has neither values nor rows.
-    values, rows = (
-        _read(_child(group, name)).ravel() if name in group else np.empty(0) for name in ("data", "ir")
-    )
+    values, rows = (_read(_child(group, name)).ravel() if name in group else np.empty(0) for name in ("data", "ir"))
     with reporting_damage():
         return scipy.sparse.csc_array((values, rows.astype(np.int64), starts), shape=shape)
 

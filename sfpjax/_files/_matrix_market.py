@@ -59,9 +59,7 @@ def read_matrix_market(path: Path, name: str | None) -> Array:
         hint = "; indices run from 1 to the size in the header" if "index" in str(error) else ""
         raise ValueError(str(error).lower().rstrip(".") + hint) from None
     if header.sparse and symmetry != "general" and matrix.tocsr().nnz < matrix.nnz:
-        raise ValueError(
-            f"an entry is given twice; a {symmetry} file holds one triangle, a general file both"
-        )
+        raise ValueError(f"an entry is given twice; a {symmetry} file holds one triangle, a general file both")
     return matrix
 
 

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from sfpjax._files._errors import at, damaged, listing, quoted, warn
+from sfpjax._files._errors import at, damaged, listing, quoted
 from sfpjax._files._text import read_text
+from sfpjax._warn import warn
 
 if TYPE_CHECKING:
     import highspy
@@ -45,9 +46,7 @@ def read_mps(path: Path) -> Constraints:
         text, column_lines = _checked(read_text(path))
         program, remarks = _run_highs(text)
         if not program.num_row_ or not program.num_col_:
-            raise ValueError(
-                f"the program has {program.num_row_} constraints and {program.num_col_} variables"
-            )
+            raise ValueError(f"the program has {program.num_row_} constraints and {program.num_col_} variables")
         stored = program.a_matrix_
         matrix = scipy.sparse.csc_array(
             (stored.value_, stored.index_, stored.start_),
@@ -116,9 +115,7 @@ def _has_its_values(section: str, line: str, words: list[str]) -> bool:
         return len(words) > 1 and words[0].upper() in ("N", "E", "L", "G")
     if section == "BOUNDS":
         return (
-            len(words) > 1
-            if words[0].upper() in _BOUNDS_WITHOUT_VALUE
-            else len(words) > 2 and are_numbers(words[-1])
+            len(words) > 1 if words[0].upper() in _BOUNDS_WITHOUT_VALUE else len(words) > 2 and are_numbers(words[-1])
         )
     if "'MARKER'" in line.upper():
         return True
@@ -149,9 +146,7 @@ def _run_highs(text: str) -> tuple[highspy.HighsLp, list[str]]:
         if line.startswith(("ERROR", "WARNING")) and "with spaces" not in line
     ]
     # What HiGHS skips would silently change the problem.
-    skipped = [
-        line for line in complaints if re.search(r"not defined|duplicate|same name|not in", line, re.I)
-    ]
+    skipped = [line for line in complaints if re.search(r"not defined|duplicate|same name|not in", line, re.I)]
     if skipped or status == highspy.HighsStatus.kError:
         raise ValueError((skipped or complaints or ["HiGHS cannot read it"])[0].removesuffix(": ignored"))
     return highs.getLp(), complaints
@@ -161,6 +156,4 @@ def _check_order(lower: np.ndarray, upper: np.ndarray, names: list[str]) -> None
     for j in np.flatnonzero(lower > upper)[:1]:
         hint = "; the lower bound is 0 unless an LO or MI line sets it" if lower[j] == 0 else ""
         name = quoted(names[j]) if names else j + 1
-        raise ValueError(
-            f"variable {name} has the lower bound {lower[j]:g} above its upper bound {upper[j]:g}{hint}"
-        )
+        raise ValueError(f"variable {name} has the lower bound {lower[j]:g} above its upper bound {upper[j]:g}{hint}")

@@ -62,9 +62,7 @@ def _read(file: IO[bytes], size: int) -> np.ndarray:
         )
     check_dense(shape)
     if math.prod(shape) * dtype.itemsize != size - file.tell():
-        raise damaged(
-            f"{size - file.tell():,} bytes are not an array of size {shape_text(shape)} and type {dtype}"
-        )
+        raise damaged(f"{size - file.tell():,} bytes are not an array of size {shape_text(shape)} and type {dtype}")
     with reporting_damage():
         file.seek(0)
         return npy.read_array(file, allow_pickle=False)

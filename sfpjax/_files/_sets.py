@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfpjax import sets
+from sfpjax._files._call import split_arguments
 from sfpjax._files._entries import array_entry, lengths_entry
 from sfpjax._files._errors import at, choose, known_keys, listing, quoted
 from sfpjax._files._limits import shape_text
@@ -130,33 +131,4 @@ def _from_string(text: str) -> tuple[str, dict[str, object]]:
     name = _kind_named(given.strip())
     if name == "product":
         raise ValueError("a product does not fit in one string; write it as a table in a problem file")
-    keys = _KINDS[name].required + _KINDS[name].optional
-    items = _split_outside_brackets(rest) if rest.strip() else []
-    if len(items) > len(keys):
-        raise ValueError(
-            f"{name} takes {' and '.join(keys) or 'no values'}, but {len(items)} values follow; "
-            "write a vector in brackets, as in [1,2,3]"
-        )
-    arguments: dict[str, object] = {}
-    for key, item in zip(keys, items, strict=False):
-        if named := re.fullmatch(r"(\w+)\s*=(.*)", item, re.S):
-            key, item = choose(named[1], keys, "key"), named[2]
-        elif not item:  # box:,5 leaves lower out
-            continue
-        if key in arguments:
-            raise ValueError(f"{key} is given twice")
-        arguments[key] = item
-    return name, arguments
-
-
-def _split_outside_brackets(text: str) -> list[str]:
-    items, depth = [""], 0
-    for character in text:
-        depth += (character in "[{(") - (character in ")}]")
-        if character == "," and depth == 0:
-            items.append("")
-        else:
-            items[-1] += character
-    if depth:
-        raise ValueError("the brackets do not match")
-    return [item.strip() for item in items]
+    return name, dict(split_arguments(name, rest, _KINDS[name].required + _KINDS[name].optional))

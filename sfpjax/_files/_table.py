@@ -1,35 +1,21 @@
 """Tables of numbers in CSV, TSV and plain text, as spreadsheets and scripts write them."""
 
-import csv
-import io
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from sfpjax._files._cells import is_missing, is_name, number
-from sfpjax._files._errors import choose, quoted, warn
+from sfpjax._files._cells import doubtful_separator, is_missing, is_name, number, without_grouping
+from sfpjax._files._errors import choose, quoted
+from sfpjax._files._rows import DECIMAL_COMMA_HINT, Row, split_rows
 from sfpjax._files._text import read_text
-
-DECIMAL_COMMA_HINT = "if these are numbers with decimal commas, put the line sep=; at the top of the file"
-_COMMENT = re.compile(r"^[ \t]*(?:%|//|#(?![A-Z/0]+[!?]|N/A|#+[ \t]*(?:[,;\t]|$))).*", re.M)
-_ONE_DECIMAL_COMMA = re.compile(r"[-+]?(0|[1-9]\d*),\d+([eE][-+]?\d+)?")
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
+from sfpjax._warn import warn
 
 
 def read_table(path: Path, column: str | None) -> np.ndarray:
     """The table's numbers, or those of the column with the given heading or number."""
-    text = _COMMENT.sub("", read_text(path))
-    if declared := re.match(r'\s*"?sep=(.)"?.*', text, re.I):
-        delimiter, text = declared[1], "\n" * declared[0].count("\n") + text[declared.end() :]
-    else:
-        delimiter = _find_delimiter(text, tabbed=".tsv" in path.name.lower())
-    headings, rows = _split_headings(_split(text, delimiter))
+    rows, delimiter = split_rows(read_text(path), tabbed=".tsv" in path.name.lower())
+    headings, rows = _split_headings(rows)
     columns = _used_columns(headings, rows)
     if column is not None:
         columns = [_find_column(column, headings, columns)]
@@ -38,70 +24,18 @@ def read_table(path: Path, column: str | None) -> np.ndarray:
             rows.pop()
     else:
         _check_widths(rows, columns, delimiter)
-        _warn_of_numbered_headings(path, headings, rows)
+        _warn_of_doubtful_headings(path, headings, rows)
     return _numbers(rows, columns, delimiter)
 
 
-def _find_delimiter(text: str, tabbed: bool) -> str:
-    """Judged by the lines of numbers, since a title may hold any punctuation."""
-    lines = [line.strip(" ") for line in re.sub(r'"[^"]*"', '""', text).split("\n") if line.strip(" \t,;|")]
-    first = next((i for i, line in enumerate(lines) if not _is_prose(line)), len(lines) - 1)
-    above, lines = lines[:first], lines[first:]
-    sample = "\n".join(line.strip("\t") for line in lines[:100])
-    # A tab beside another separator is only padding.
-    sample = re.sub(r"[ \t]*([,;|])[ \t]*", r"\1", sample)
-    for delimiter in ";\t|":
-        if delimiter in sample:
-            return delimiter
-    if "," not in sample:
-        if any("\t" in line for line in lines[:100]):
-            return "\t"
-        return " " if " " in re.sub(r" [-+] ", "", sample) else ","
-
-    # "1,5" is two integers or one decimal.
-    with_comma = [line for line in lines if "," in line]
-    if all(_ONE_DECIMAL_COMMA.fullmatch(line) for line in with_comma):
-        if tabbed or any(re.search(r"^-0,|,0\d", line) for line in with_comma):
-            return "\t"
-        if above and "," not in above[-1]:
-            raise ValueError(
-                f"{quoted(with_comma[0])} under a single heading may be one number or two; "
-                f"{DECIMAL_COMMA_HINT}, and otherwise sep=,"
-            )
-    spaced = all(
-        " " in line and all(word.count(",") <= 1 for word in line.split()) for line in sample.split("\n")
-    )
-    return " " if spaced and re.search(r"\d [ ]*[-+]?\d", sample) else ","
-
-
-def _is_prose(line: str) -> bool:
-    """Whether a line seems to be a title or headings, before its delimiter is known."""
-    return all(not cell.strip('" ') or is_name(cell.strip()) for cell in re.split(r"[,;\t|]", line))
-
-
-def _split(text: str, delimiter: str) -> list[_Row]:
-    """The rows that are not blank."""
-    if delimiter == " ":
-        text = "\n".join(line.strip() for line in text.replace("\t", " ").split("\n"))
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = []
-    try:
-        for cells in reader:
-            stripped = [cell.strip() for cell in cells]
-            # A lone "" is how a single column marks an empty cell.
-            if any(stripped) or (cells == [""] and re.search(r'^""$', text, re.M)):
-                rows.append(_Row(reader.line_num, stripped))
-    except csv.Error as error:
-        raise ValueError(f"line {reader.line_num}: {error}; is a quote left open?") from None
-    return rows
-
-
-def _split_headings(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
+def _split_headings(rows: list[Row]) -> tuple[list[str], list[Row]]:
     """The columns' headings, if any, and the rows of values. Titles are dropped."""
     width = _width(rows[-1].cells) if rows else 0
-    first = next((i for i, row in enumerate(rows) if not _is_heading(row.cells, width)), None)
+    first = next((i for i, row in enumerate(rows) if any(row.cells) and not _is_heading(row.cells, width)), None)
     if first is None:
         raise ValueError("found no row of numbers" + (f"; line {rows[0].line} is text" if rows else ""))
+    while first and not any(rows[first - 1].cells):  # an empty cell below the headings is a missing value
+        first -= 1
     above, rows = rows[:first], rows[first:]
     if len(rows) > 1 and _is_pandas_heading(rows[0].cells, rows[1].cells):
         return rows[0].cells, rows[1:]
@@ -139,7 +73,9 @@ def _is_pandas_heading(cells: list[str], below: list[str]) -> bool:
     return len(cells) > 1 and not cells[0] and _counts_from_zero(cells[1:]) and labelled
 
 
-def _warn_of_numbered_headings(path: Path, headings: list[str], rows: list[_Row]) -> None:
+def _warn_of_doubtful_headings(path: Path, headings: list[str], rows: list[Row]) -> None:
+    if _width(headings) == 1 and re.fullmatch(r"[^\W\d]+\.?:? +[-+]?\d+([.,]\d+)?", headings[0]):
+        warn(f"{path}: {quoted(headings[0])} was skipped as a heading; if it is the first value, leave only the number")
     first = rows[0].cells
     numbered = not headings and len(first) > 1 and len(rows) > 1 and _counts_from_zero(first)
     if numbered and all("." in cell for row in rows[1:] for cell in row.cells):
@@ -149,7 +85,7 @@ def _warn_of_numbered_headings(path: Path, headings: list[str], rows: list[_Row]
         )
 
 
-def _used_columns(headings: list[str], rows: list[_Row]) -> list[int]:
+def _used_columns(headings: list[str], rows: list[Row]) -> list[int]:
     """The columns of values: not the margins, nor a first column of labels."""
     end = max(_width(headings), *(_width(row.cells) for row in rows))
     table = [row.cells for row in rows] + ([headings] if headings else [])
@@ -177,7 +113,7 @@ def _find_column(name: str, headings: list[str], columns: list[int]) -> int:
     return headings.index(heading)
 
 
-def _check_widths(rows: list[_Row], columns: list[int], delimiter: str) -> None:
+def _check_widths(rows: list[Row], columns: list[int], delimiter: str) -> None:
     first = rows[0]
     for row in rows:
         if len(row.cells) != len(first.cells) and min(len(row.cells), len(first.cells)) <= columns[-1]:
@@ -187,7 +123,7 @@ def _check_widths(rows: list[_Row], columns: list[int], delimiter: str) -> None:
             )
 
 
-def _numbers(rows: list[_Row], columns: list[int], delimiter: str) -> np.ndarray:
+def _numbers(rows: list[Row], columns: list[int], delimiter: str) -> np.ndarray:
     start, end = columns[0], columns[-1] + 1
     cells = [cell for row in rows for cell in (row.cells + [""] * (end - len(row.cells)))[start:end]]
 
@@ -195,14 +131,15 @@ def _numbers(rows: list[_Row], columns: list[int], delimiter: str) -> np.ndarray
         row, column = divmod(index, len(columns))
         return ValueError(f"line {rows[row].line}, column {columns[column] + 1}: {cause}")
 
-    with_comma = [i for i, cell in enumerate(cells) if "," in cell]
-    if (doubtful := _doubtful_separator(cells, with_comma, delimiter)) is not None:
+    if (settled := without_grouping(cells)) is not None:
+        cells = settled
+    elif (doubtful := doubtful_separator(cells, delimiter)) is not None:
         raise error(
             doubtful,
             f"{quoted(cells[doubtful])} may have a decimal mark or a thousands separator; save the numbers "
             "with one kind of decimal mark, more than three decimals and no thousands separators",
         )
-    values = [number(cell.replace(",", ".") if with_comma else cell) for cell in cells]
+    values = [number(cell.replace(",", ".")) for cell in cells]
     if None in values:
         index = values.index(None)
         cell = cells[index]
@@ -211,25 +148,3 @@ def _numbers(rows: list[_Row], columns: list[int], delimiter: str) -> np.ndarray
             raise error(index, f"{what}; give a number, or Inf for a bound that is absent")
         raise error(index, f"{quoted(cell)} is not a number")
     return np.array(values).reshape(len(rows), len(columns))
-
-
-def _doubtful_separator(cells: list[str], with_comma: list[int], delimiter: str) -> int | None:
-    """The index of a cell whose comma or point could group thousands, unless the table settles it."""
-
-    def groups(index: int, mark: str) -> bool:
-        return bool(re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+", cells[index]))
-
-    if not with_comma and delimiter != ";":
-        return None
-    with_point = [i for i, cell in enumerate(cells) if "." in cell]
-    if with_comma and with_point:
-        grouped = [i for i in with_comma if groups(i, ",")] + [i for i in with_point if groups(i, ".")]
-        both = [i for i in with_comma if "." in cells[i]]
-        return min(grouped + both, default=None)
-    if with_comma:
-        return with_comma[0] if delimiter != ";" and all(groups(i, ",") for i in with_comma) else None
-    # Where semicolons separate, 1.250 among integers is as likely to be 1250.
-    among_integers = any(cell.lstrip("-").isdecimal() for cell in cells)
-    return (
-        with_point[0] if with_point and among_integers and all(groups(i, ".") for i in with_point) else None
-    )

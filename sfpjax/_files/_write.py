@@ -33,9 +33,7 @@ def check_output(path: PathLike, suffixes: Iterable[str]) -> Path:
     if path.is_dir():
         raise IsADirectoryError(f"{path}: this is a folder; give the name of a file")
     if path.suffix.lower() not in suffixes:
-        raise ValueError(
-            f"{path}: cannot write this kind of file; end the name with one of {listing(suffixes)}"
-        )
+        raise ValueError(f"{path}: cannot write this kind of file; end the name with one of {listing(suffixes)}")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist")
     if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
@@ -48,24 +46,28 @@ def check_output(path: PathLike, suffixes: Iterable[str]) -> Path:
 
 
 def write_answer(
-    path: PathLike, answer: ArrayLike | tuple[ArrayLike, ArrayLike], facts: _Facts | None = None
+    path: Path, answer: ArrayLike | tuple[ArrayLike, ArrayLike], facts: _Facts, more: Mapping[str, ArrayLike]
 ) -> None:
     """Write x, or the tuple (x, y) of a split equality, in the format that the extension names.
 
-    `facts`, such as the status and the residual, are kept by .mat and NetCDF, which have room for them.
+    `facts`, such as the status, and `more` arrays are kept by .mat and NetCDF, which have room for them.
     """
-    path = check_output(path, ANSWER_SUFFIXES)
     parts = answer if isinstance(answer, tuple) else (answer,)
-    arrays = {name: np.asarray(part) for name, part in zip("xy"[: len(parts)], parts, strict=True)}
+    arrays = {name: np.asarray(part) for name, part in zip("xy", parts, strict=False)}
+    if path.suffix.lower() in ROOMY_SUFFIXES:
+        arrays |= {name: np.asarray(array) for name, array in more.items()}
     with at(path), atomic_path(path) as temporary:
-        _WRITERS[path.suffix.lower()](temporary, arrays, facts or {})
+        _WRITERS[path.suffix.lower()](temporary, arrays, facts)
 
 
-def write_dataset(path: PathLike, dataset: xarray.Dataset) -> None:
-    """Write a Dataset, such as a sweep's, as NetCDF."""
-    path = check_output(path, DATASET_SUFFIXES)
+def write_runs(path: Path, runs: xarray.Dataset) -> None:
+    """Write a sweep as NetCDF, or its steps, statuses and residuals as CSV with one run a row."""
     with at(path), atomic_path(path) as temporary:
-        _to_netcdf(temporary, dataset)
+        if path.suffix.lower() == ".nc":
+            _to_netcdf(temporary, runs)
+        else:
+            per_run = [name for name in runs if runs[name].dims == runs.status.dims]
+            runs[per_run].to_dataframe(runs.status.dims).to_csv(temporary, na_rep="NaN", lineterminator="\n")
 
 
 def _write_npy(path: Path, arrays: _Arrays, facts: _Facts) -> None:
@@ -76,23 +78,18 @@ def _write_npy(path: Path, arrays: _Arrays, facts: _Facts) -> None:
         np.save(file, array, allow_pickle=False)
 
 
-def _write_npz(path: Path, arrays: _Arrays, facts: _Facts) -> None:
-    with path.open("wb") as file:
-        np.savez(file, **arrays)  # type: ignore[arg-type]
-
-
 def _write_mat(path: Path, arrays: _Arrays, facts: _Facts) -> None:
     with path.open("wb") as file:
         try:
-            scipy.io.savemat(file, {**facts, **arrays}, oned_as="column")
+            scipy.io.savemat(file, {**_FORMAT, **facts, **arrays}, oned_as="column")
         except scipy.io.matlab.MatWriteError as error:
             raise ValueError(f"{error}; write .npy or .nc instead") from None
 
 
-def _write_table(path: Path, arrays: _Arrays, facts: _Facts, delimiter: str) -> None:
+def _write_table(path: Path, arrays: _Arrays, facts: _Facts) -> None:
     x = arrays["x"]
     with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
+        writer = csv.writer(file, lineterminator="\n")
         if len(arrays) > 1:
             writer.writerow(arrays)
             writer.writerows(itertools.zip_longest(*(map(_cell, array.flat) for array in arrays.values())))
@@ -138,11 +135,10 @@ def _attribute(value: object) -> object:
 
 _WRITERS: dict[str, Callable[[Path, _Arrays, _Facts], None]] = {
     ".npy": _write_npy,
-    ".npz": _write_npz,
     ".mat": _write_mat,
-    ".csv": lambda *arguments: _write_table(*arguments, delimiter=","),
-    ".tsv": lambda *arguments: _write_table(*arguments, delimiter="\t"),
+    ".csv": _write_table,
     ".nc": _write_netcdf,
 }
 ANSWER_SUFFIXES = tuple(_WRITERS)
-DATASET_SUFFIXES = (".nc",)
+ROOMY_SUFFIXES = (".mat", ".nc")
+RUNS_SUFFIXES = (".nc", ".csv")

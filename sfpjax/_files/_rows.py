@@ -1,0 +1,83 @@
+"""Splitting a table's text into rows of cells, whatever its delimiter."""
+
+import csv
+import io
+import re
+from typing import NamedTuple
+
+from sfpjax._files._cells import is_name
+from sfpjax._files._errors import quoted
+
+DECIMAL_COMMA_HINT = "if these are numbers with decimal commas, put the line sep=; at the top of the file"
+_COMMENT = re.compile(r"^[ \t]*(?:%|//|#(?![A-Z/0]+[!?]|N/A|#+[ \t]*(?:[,;\t]|$))).*", re.M)
+_ONE_DECIMAL_COMMA = re.compile(r"[-+]?(0|[1-9]\d*),\d+([eE][-+]?\d+)?")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def split_rows(text: str, tabbed: bool) -> tuple[list[Row], str]:
+    """The rows that are neither blank nor comments, and their delimiter."""
+    text = _COMMENT.sub("", text)
+    if declared := re.match(r'\s*"?sep=(.)"?.*', text, re.I):
+        delimiter, text = declared[1], "\n" * declared[0].count("\n") + text[declared.end() :]
+    else:
+        delimiter = _find_delimiter(text, tabbed)
+    return _split(text, delimiter), delimiter
+
+
+def _find_delimiter(text: str, tabbed: bool) -> str:
+    """Judged by the lines of numbers, since a title may hold any punctuation."""
+    lines = [line.strip(" ") for line in re.sub(r'"[^"]*"', '""', text).split("\n") if line.strip(" \t,;|")]
+    first = next((i for i, line in enumerate(lines) if not _is_prose(line)), len(lines) - 1)
+    above, lines = lines[:first], lines[first:]
+    sample = "\n".join(line.strip("\t") for line in lines[:100])
+    # A tab beside another separator is only padding.
+    sample = re.sub(r"[ \t]*([,;|])[ \t]*", r"\1", sample)
+    for delimiter in ";\t|":
+        # A stray one, further down, is a fault in its cell.
+        if delimiter in sample.partition("\n")[0] or 2 * sum(delimiter in line for line in sample.split("\n")) > min(
+            len(lines), 100
+        ):
+            return delimiter
+    if "," not in sample:
+        if any("\t" in line for line in lines[:100]):
+            return "\t"
+        return " " if " " in re.sub(r" [-+] ", "", sample) else ","
+
+    # "1,5" is two integers or one decimal.
+    with_comma = [line for line in lines if "," in line]
+    if all(_ONE_DECIMAL_COMMA.fullmatch(line) for line in with_comma):
+        if tabbed or any(re.search(r"^-0,|,0\d", line) for line in with_comma):
+            return "\t"
+        if above and "," not in above[-1]:
+            raise ValueError(
+                f"{quoted(with_comma[0])} under a single heading may be one number or two; "
+                f"{DECIMAL_COMMA_HINT}, and otherwise sep=,"
+            )
+    spaced = all(" " in line and all(word.count(",") <= 1 for word in line.split()) for line in sample.split("\n"))
+    return " " if spaced and re.search(r"\d [ ]*[-+]?\d", sample) else ","
+
+
+def _is_prose(line: str) -> bool:
+    """Whether a line seems to be a title or headings, before its delimiter is known."""
+    return all(not cell.strip('" ') or is_name(cell.strip()) for cell in re.split(r"[,;\t|]", line))
+
+
+def _split(text: str, delimiter: str) -> list[Row]:
+    """The rows that are not blank."""
+    if delimiter == " ":
+        text = "\n".join(line.strip() for line in text.replace("\t", " ").split("\n"))
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    try:
+        for cells in reader:
+            stripped = [cell.strip() for cell in cells]
+            # A lone "" is how a single column marks an empty cell.
+            if any(stripped) or (cells == [""] and re.search(r'^""$', text, re.M)):
+                rows.append(Row(reader.line_num, stripped))
+    except csv.Error as error:
+        raise ValueError(f"line {reader.line_num}: {error}; is a quote left open?") from None
+    return rows

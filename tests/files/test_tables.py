@@ -1,0 +1,114 @@
+"""CSV, TSV and text, as people really save them."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sfpjax._files import read_array
+
+TABLE = [[1.5, -2], [np.inf, 1250.75]]
+CLEAN = "1.5,-2\ninf,1250.75\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="t.csv", column=None, **options):
+        path = tmp_path / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_array(path, column, **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        ("Größe,Maß\n" + CLEAN).encode("cp1252"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", "   "),
+        CLEAN.replace(",", " , "),
+        CLEAN.replace("\n", ",\n"),
+        CLEAN.replace("\n", "\n\n,\n"),
+        CLEAN.replace("-", "\N{MINUS SIGN}"),
+        CLEAN.replace("1.5", "0.15D+01"),
+        *(CLEAN.replace("inf", spelling) for spelling in ("Inf", "+INF", "Infinity", "∞", "1.#INF")),
+        "1,5;-2\nInf;1250,75\n",
+        "1,5;-2\nInf;1.250,75\n",
+        '1.5,-2\nInf,"1,250.75"\n',
+        '"1,5","-2"\n"Inf","1250,75"\n',
+        "sep=;\n1,5;-2\nInf;1250,75\n",
+        "# a comment\n" + CLEAN,
+        "Bounds; second try\n\nlow,high\nGy,Gy\n" + CLEAN,
+        "organ,low,high\nliver,1.5,-2\nlung,inf,1250.75\n",
+        pd.DataFrame(TABLE).to_csv(),
+    ],
+)
+def test_a_table_reads_like_a_clean_one(read, content):
+    np.testing.assert_array_equal(read(content), TABLE)
+
+
+@pytest.mark.parametrize("name", ["T.CSV", "t.txt", "t.Csv.GZ"])
+def test_extensions(read, name):
+    content = gzip.compress(CLEAN.encode()) if "GZ" in name else CLEAN
+    np.testing.assert_array_equal(read(content, name), TABLE)
+
+
+@pytest.mark.parametrize("content", ["1,0,3\n", "1\n0\n3\n", "b\n1\n0\n3\n", 'Title\n""\nb\n1\n0\n3\n', "TRUE;false;3"])
+def test_a_vector_is_a_row_or_a_column(read, content):
+    np.testing.assert_array_equal(read(content, vector=True), [1.0, 0.0, 3.0], strict=True)
+
+
+def test_complex_numbers_as_each_language_writes_them(read):
+    np.testing.assert_array_equal(read("1+2i,(1+2j),1 + 2im\n"), [[1 + 2j] * 3])
+
+
+def test_columns_by_heading_or_number_may_differ_in_length(read):
+    content = "Lower,Upper,note\n1,5,ok\n2,,ok\n"
+    assert read(content, column="lower", vector=True).tolist() == [1, 2]
+    assert read(content, column="2", vector=True).tolist() == [5]
+    with pytest.raises(ValueError, match="Did you mean 'Upper'"):
+        read(content, column="uper")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("1,2\n,4\n", "line 2, column 1: the cell is empty"),
+        ("1,2\n3,\n", "line 2, column 2: the cell is empty"),
+        ('b\n""\n2\n', "line 2, column 1: the cell is empty"),
+        ("NaN\n2\n", "line 1, column 1: 'NaN' marks a missing value"),
+        ("a,b\n\n1,#DIV/0!\n", "line 3, column 2: '#DIV/0!' marks a missing value"),
+        ("1.5 Gy,2\n", "line 1, column 1: '1.5 Gy' is not a number"),
+        ("1.5,2\n3,1_0\n", "line 2, column 2: '1_0' is not a number"),
+        ("1.5,2\n3,x;y\n4,5\n", "line 2, column 2: 'x;y' is not a number"),
+        ("1,2,3\n4,5\n", "line 2 has 2 cell"),
+        ('"1,250"\n3\n', "thousands separator"),
+        ("1.250;3\n4;5\n", "thousands separator"),
+        ('"1,250.5","2,5"\n', "thousands separator"),
+        ("dose\n1,5\n2,25\n", "may be one number or two"),
+        ("a,b\n", "no row of numbers"),
+        (" \n", "the file is empty"),
+        (b"PK\x03\x04rest", "workbook"),
+        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+    ],
+)
+def test_a_fault_is_named_with_its_file_and_place(read, content, message):
+    with pytest.raises(ValueError, match=rf"t\.csv: .*{message}"):
+        read(content)
+
+
+def test_decimal_commas_in_one_column_are_never_a_vector_of_twice_the_length(read):
+    with pytest.raises(ValueError, match="decimal commas"):
+        read("1,5\n2,25\n", vector=True)
+    assert read("1,05\n2,25\n", vector=True).tolist() == [1.05, 2.25]
+
+
+@pytest.mark.parametrize("content", ["about 1.5\n2\n", "0,1\n0.5,0.25\n"])
+def test_a_doubtful_first_row_warns(read, content):
+    with pytest.warns(UserWarning, match="heading"):
+        read(content)
