@@ -50,6 +50,12 @@ def best(runs: xarray.Dataset, variable: str) -> dict[str, int] | None:
     return {str(dim): int(i) for dim, i in zip(runs.status.dims, index, strict=True)}
 
 
+def outcome(runs: xarray.Dataset, variable: str, index: dict[str, int]) -> str:
+    """One run's variable in words, such as "26 steps"."""
+    value = runs[variable].isel(index).item()
+    return f"{value:,} step{'s' * (value != 1)}" if variable == "steps" else f"residual {value:.3g}"
+
+
 def setting(runs: xarray.Dataset, index: dict[str, int]) -> str:
     """An index in words, such as "theta = 1.2, rho = 1.8"."""
     return ", ".join(f"{dim} = {value_text(runs[dim].values[i])}" for dim, i in index.items())

@@ -6,7 +6,7 @@ import numpy as np
 import xarray
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.colors import BoundaryNorm, ListedColormap, to_hex
 from matplotlib.figure import Figure
 
 from sfpjax._problem import AnyProblem
@@ -69,17 +69,17 @@ def _extent(values: np.ndarray) -> tuple[float, float]:
     return values[0] - half, values[-1] + half
 
 
-def _classify(runs: xarray.Dataset, levels: Sequence[int] | None) -> tuple[np.ndarray, list, list[str]]:
+def _classify(runs: xarray.Dataset, levels: Sequence[int] | None) -> tuple[np.ndarray, list[str], list[str]]:
     """Each start's place on the colour bar, and the bar's colours and labels from the bottom up."""
     steps, status, feasible = runs.steps.values, runs.status.values, runs.feasible_start.values.astype(bool)
     counted = succeeded(status) & ~feasible
     bins = _natural_bins(steps[counted]) if levels is None else _given_bins(levels, steps[counted])
 
-    groups: list[tuple[np.ndarray, object, str]] = [(feasible, "white", "feasible start")] if feasible.any() else []
+    groups: list[tuple[np.ndarray, str, str]] = [(feasible, "white", "feasible start")] if feasible.any() else []
     shades = colormaps[COLORMAP](np.linspace(0, 1, len(bins)) if len(bins) > 1 else [0.35] * len(bins))
     for (low, high), shade in zip(bins, shades, strict=True):
         label = f"{low:,}" if low == high else f"≥ {low:,}" if high == np.inf else f"{low:,}–{high:,}"
-        groups.append((counted & (low <= steps) & (steps <= high), shade, label))
+        groups.append((counted & (low <= steps) & (steps <= high), to_hex(shade), label))
     for kind, failure in FAILURES.items():
         if (failed := (status == kind) & ~feasible).any():
             groups.append((failed, failure.color, failure.label))

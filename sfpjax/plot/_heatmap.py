@@ -16,7 +16,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from sfpjax._names import unknown
-from sfpjax._ranking import STARTS, best, over_starts, setting, succeeded
+from sfpjax._ranking import STARTS, best, outcome, over_starts, setting, succeeded
 from sfpjax._solution import Status
 from sfpjax.plot._axis import plain_log_ticks, scale_of
 from sfpjax.plot._style import COLORMAP, FAILURES, PLAIN, figure_of, legend, legend_below, panel, require_runs
@@ -105,10 +105,8 @@ def _legend_entries(table: xarray.Dataset, variable: str, held: Index, top: Inde
         (Patch(facecolor=failure.color), failure.label) for status, failure in FAILURES.items() if status in failed
     ]
     if top is not None:
-        value = table[variable].isel(top).item()
-        outcome = f"{value:,} steps" if variable == "steps" else f"residual {value:.2g}"
         place = setting(table, {dim: i for dim, i in top.items() if dim not in held})
-        entries.insert(0, (Line2D([], [], **_STAR), f"{outcome} at {place}"))  # type: ignore[arg-type]
+        entries.insert(0, (Line2D([], [], **_STAR), f"{outcome(table, variable, top)} at {place}"))  # type: ignore[arg-type]
     return entries
 
 

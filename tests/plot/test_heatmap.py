@@ -1,0 +1,94 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
+
+from pictures import colors_at, texts
+from sfpjax import Status
+from sfpjax.plot import heatmap
+from sfpjax.plot._style import FAILURES
+
+
+def make_runs(steps, status=Status.FEASIBLE, residual=1e-7, **coords):
+    steps = np.asarray(steps)
+    given = {"steps": steps, "status": status, "residual": residual}
+    variables = {name: (list(coords), np.broadcast_to(value, steps.shape)) for name, value in given.items()}
+    return xarray.Dataset(variables, coords, {"method": "Mine"})
+
+
+def stars(figure):
+    lines = [(ax, line) for ax in figure.axes for line in ax.lines if line.get_marker() == "*"]
+    return [(ax.get_title(), *line.get_xydata()[0]) for ax, line in lines]
+
+
+def test_failed_runs_differ_from_slow_ones_and_are_never_the_best():
+    status = [[Status.FEASIBLE, Status.MAX_STEPS], [Status.NONFINITE, Status.SMALL_STEP], [Status.INFEASIBLE, 0]]
+    figure = heatmap(make_runs([[100, 100], [1, 20], [2, 30]], status, theta=[0.5, 1, 4], rho=[1, 2]))
+    failures = [FAILURES[kind].color for kind in (Status.MAX_STEPS, Status.NONFINITE, Status.INFEASIBLE)]
+    slowest, fastest = map(to_hex, colormaps["viridis"]([1.0, 0.0]))
+    assert colors_at(figure.axes[0], [(0, 1), (1, 0), (2, 0), (0, 0), (1.3, 1.3)]) == [*failures, slowest, fastest]
+    assert stars(figure) == [("Mine", 1, 1)]
+    assert {"20 steps at theta = 1, rho = 2", "out of steps", "not finite", "infeasible"} <= texts(figure)
+
+
+@pytest.mark.parametrize(
+    ("values", "scale", "place"),
+    [
+        (np.linspace(2, 1, 6), "linear", 1.2),
+        (np.geomspace(1e-3, 100, 6), "log", 10),
+        ([9, 1, 2, 3, 5, np.inf], "linear", 4),
+    ],
+)
+def test_one_dimension_is_a_curve_on_the_scale_of_its_values(values, scale, place):
+    figure = heatmap(make_runs([9, 8, 7, 6, 5, 1], [0, 0, 0, 0, 0, Status.NONFINITE], gamma=values))
+    assert figure.axes[0].get_xscale() == scale
+    assert stars(figure) == [("Mine", pytest.approx(place), 5)]
+
+
+@pytest.mark.parametrize(
+    ("shape", "top", "panels", "title"),
+    [((2, 3, 3), (1, 2, 1), 3, "c = 1"), ((2, 3, 9, 1, 2, 2), (1, 2, 3, 0, 1, 1), 10, "c = 3, e = 1")],
+)
+def test_the_best_settings_panel_is_always_shown(shape, top, panels, title):
+    steps = np.full(shape, 50)
+    steps[top] = 5
+    figure = heatmap(make_runs(steps, **{name: np.arange(size) for name, size in zip("abcdef", shape, strict=False)}))
+    assert len(figure.axes) == panels + 1
+    assert stars(figure) == [(title, 1, 2)]
+
+
+def test_a_lucky_start_does_not_decide():
+    status = [[0, Status.MAX_STEPS, Status.NONFINITE], [0, 0, 0]]
+    runs = make_runs([[1, 2, 3], [30, 10, 20]], status, theta=[1, 2], x0=[0, 1, 2])
+    assert {"20 steps at theta = 2", "steps, median of 3 starts"} <= texts(heatmap(runs))
+    assert "1 step at theta = 1, x0 = 0" in texts(heatmap(runs, dims=["x0", "theta"]))
+
+
+def test_where_every_run_failed_the_residual_still_has_a_best():
+    status = [[Status.MAX_STEPS] * 2, [Status.MAX_STEPS, Status.NONFINITE]]
+    runs = make_runs([[9, 9], [9, 1]], status, [[3, 0.5], [40, np.nan]], a=[1, 2], b=[1, 2])
+    assert not stars(heatmap(runs))
+    assert "residual 0.5 at a = 1, b = 2" in texts(heatmap(runs, "residual"))
+
+
+@pytest.mark.parametrize("steps", [[[0, 0], [0, 0]], [[0, 1], [1, 500]]])
+def test_feasible_starts_names_with_dollars_and_given_axes(steps):
+    figure, (left, right) = plt.subplots(1, 2)
+    runs = make_runs(steps, **{r"$\nonsense$": [1, 2], "_b": [1, 2]})
+    assert heatmap(runs, ax=right) is figure
+    assert colors_at(right, [(0.3, 0.3)]) == [to_hex(colormaps["viridis"](0.0))]  # mathtext would raise here
+    assert not left.has_data()
+
+
+def test_errors():
+    runs = make_runs([1, 2], theta=[1, 2])
+    with pytest.raises(ValueError, match="Did you mean 'theta'"):
+        heatmap(runs, dims="teta")
+    with pytest.raises(ValueError, match="Did you mean 'steps'"):
+        heatmap(runs, "step")
+    with pytest.raises(ValueError, match="single run"):
+        heatmap(runs.isel(theta=0))
+    with pytest.raises(TypeError, match="Dataset that sweep returns"):
+        heatmap(runs.steps)
