@@ -75,13 +75,14 @@ def norm(x: PyTree) -> Array:
     info = jnp.finfo(squares.dtype)
     big = 2.0 ** (info.maxexp * 3 // 4)  # a power of two, so scaling is exact
 
-    def choose(if_huge: float, if_tiny: float) -> Array:
-        tiny = jnp.where(squares < float(info.tiny / info.eps), if_tiny, jnp.ones_like(squares))
-        return jnp.where(squares > float(info.max), if_huge, tiny)
+    def choose(if_huge: Array, if_tiny: Array, otherwise: Array) -> Array:
+        tiny = squares < float(info.tiny / info.eps)
+        return jnp.where(squares > float(info.max), if_huge, jnp.where(tiny, if_tiny, otherwise))
 
-    scale = choose(1 / big, big)
-    scaled = jax.tree.map(lambda leaf: leaf * scale, x)
-    return jnp.sqrt(inner(scaled, scaled)) * choose(big, 1 / big)
+    # Choosing after multiplying keeps XLA from turning (cs)² into c²s², which overflows, for a constant c.
+    scaled = jax.tree.map(lambda leaf: choose(jnp.multiply(leaf, 1 / big), jnp.multiply(leaf, big), leaf), x)
+    length = jnp.sqrt(inner(scaled, scaled))
+    return choose(length * big, length * (1 / big), length)
 
 
 @norm.defjvp
