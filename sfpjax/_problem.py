@@ -1,5 +1,6 @@
 """Split feasibility and split equality problems."""
 
+import re
 from collections.abc import Sequence
 
 import jax
@@ -13,7 +14,7 @@ from sfpjax._vectors import Pair
 from sfpjax.operators import Operator
 from sfpjax.operators._combine import Difference, as_operator
 from sfpjax.sets import Point, Set
-from sfpjax.sets._many import SetList, SetPair, Sets, violations
+from sfpjax.sets._many import SetList, SetPair, Sets, displacements, violations
 
 
 class _Feasibility(Record):
@@ -59,6 +60,10 @@ class Problem(_Feasibility):
         self.C = _as_sets(C, "C", self.A.in_shape, "x")
         self.Q = _as_sets(Q, "Q", self.A.out_shape, "Ax")
         self._kind = None
+        if self.A._takes_complex() is False and working_dtype(self.C).kind == "c":
+            moves = jax.eval_shape(lambda: displacements(self.C, self.A._zeros(self.A._dtype())))
+            if moves.dtype.kind == "c":
+                raise ValueError("C holds complex points, but A takes real ones. Give the Linear dtype=complex.")
 
     def _standard(self) -> "Problem":
         return self
@@ -89,7 +94,13 @@ class SplitEquality(_Feasibility):
     Q: PyTree
 
     def __init__(self, A: PyTree, B: PyTree, C: Set | Sequence[Set], Q: Set | Sequence[Set]) -> None:
-        self.A, self.B = as_operator(A), as_operator(B)
+        self.A = as_operator(A)
+        try:
+            self.B = as_operator(B)
+        except (TypeError, ValueError) as error:  # operators call their matrix A
+            raise type(error)(re.sub(r"^A(?= must| has|'s)", "B", str(error))) from None
+        if {self.A._takes_complex(), self.B._takes_complex()} == {True, False}:
+            raise ValueError("x and y must be both real or both complex: give A and B the same dtype.")
         if self.A.out_shape != self.B.out_shape:
             raise ValueError(f"Ax has shape {self.A.out_shape}, and By must too, not {self.B.out_shape}.")
         self.C = _as_sets(C, "C", self.A.in_shape, "x")

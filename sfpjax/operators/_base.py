@@ -101,6 +101,9 @@ class _Adjoint(Operator):
     def out_shape(self) -> Shape:  # type: ignore[override]
         return self.operator.in_shape
 
+    def __repr__(self) -> str:
+        return f"{self.operator!r}.H"
+
     @property
     def H(self) -> Operator:
         return self.operator

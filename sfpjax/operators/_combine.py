@@ -41,6 +41,9 @@ class _Combination(Operator):
             raise ValueError(f"{type(self).__name__} needs at least one operator.")
         self.parts = tuple(map(as_operator, parts))
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(repr, self.parts))})"
+
     def _prepared(self) -> Self:
         return type(self)(*(part._prepared() for part in self.parts))
 
@@ -138,6 +141,8 @@ class Difference(_Combination):
         return jnp.hstack([self.parts[0].to_dense(), -self.parts[1].to_dense()])
 
     def _as_input(self, x: PyTree) -> Pair:
+        if not isinstance(x, tuple | list) or len(x) != 2:
+            raise ValueError("A point of a SplitEquality is a pair: (x, y).")
         return Pair(self.parts[0]._as_input(x[0]), self.parts[1]._as_input(x[1]))
 
     def _zeros(self, dtype: np.dtype) -> Pair:

@@ -10,8 +10,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from sfpjax._data import Shape, as_arguments, as_function, as_shape, cast, is_traced
+from sfpjax._traceable import needs_jax
 from sfpjax._vectors import inner, norm, ratio
 from sfpjax.operators._base import Operator
+from sfpjax.operators._combine import as_operator
 
 
 class Linear(Operator):
@@ -51,16 +53,18 @@ class Linear(Operator):
         self.in_shape = as_shape(shape, "Linear's shape")
         self._complex_in = np.dtype(dtype).kind == "c"
         x = jax.ShapeDtypeStruct(self.in_shape, jnp.result_type(complex if self._complex_in else float))
-        try:
+        with needs_jax("Linear's fn"):
             image = eqx.filter_eval_shape(self.fn, x, *self.args)
-        except jax.errors.TracerArrayConversionError as error:
-            raise TypeError("Linear's fn must use jax.numpy; NumPy and SciPy cannot be traced.") from error
         if not isinstance(image, jax.ShapeDtypeStruct):
             raise TypeError("Linear's fn must return one array. Join several with Stack.")
         self.out_shape = image.shape
         self._complex_out = self._complex_in or image.dtype.kind == "c"
         if check and not is_traced(self.fn, self.args):
             check_adjoint(self)
+
+    def __repr__(self) -> str:
+        x, y = ("complex" if kind else "real" for kind in (self._complex_in, self._complex_out))
+        return f"Linear({self.fn!r}, {x}{list(self.in_shape)} → {y}{list(self.out_shape)})"
 
     def _takes_complex(self) -> bool:
         return self._complex_in
@@ -74,7 +78,8 @@ class Linear(Operator):
     def _adjoint(self, y: Array) -> Array:
         y = _as_kind(y, y, self._complex_out)
         if self.adjoint is not None:
-            x = _as_kind(self.adjoint(y, *self.args), y, self._complex_in)
+            with needs_jax("Linear's adjoint"):
+                x = _as_kind(self.adjoint(y, *self.args), y, self._complex_in)
             if x.shape != self.in_shape:
                 raise ValueError(f"Linear's adjoint must return shape {self.in_shape}, not {x.shape}.")
             return x
@@ -92,6 +97,7 @@ def check_adjoint(operator: Operator) -> float:
 
     Returns the relative mismatch, and raises `ValueError` if it is more than round-off.
     """
+    operator = as_operator(operator)
     dtype = operator._dtype()
     rng = np.random.default_rng(0)
     x, y = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in (operator.in_shape, operator.out_shape))

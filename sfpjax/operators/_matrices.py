@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from sfpjax._data import Shape, as_data, as_shape, require_finite
+from sfpjax._data import Shape, as_data, as_shape, describe, require_finite
 from sfpjax._vectors import matmul
 from sfpjax.operators._base import Operator
 from sfpjax.operators._norm import operator_norm
@@ -26,6 +26,9 @@ class Dense(Operator):
                 "Write a single row as [[a, b, …]]."
             )
         require_finite(self.matrix, "A")
+
+    def __repr__(self) -> str:
+        return f"Dense({describe(self.matrix)})"
 
     @property
     def in_shape(self) -> Shape:  # type: ignore[override]
@@ -56,9 +59,12 @@ class Diagonal(Operator):
 
     def __init__(self, values: ArrayLike) -> None:
         self.values = as_data(values, "Diagonal's values")
-        if not np.ndim(self.values):
-            raise ValueError("Diagonal's values must be an array with the shape of x, not one number.")
+        if not np.ndim(self.values) or not np.size(self.values):
+            raise ValueError(f"Diagonal's values must be an array with the shape of x, not {describe(self.values)}.")
         require_finite(self.values, "Diagonal's values")
+
+    def __repr__(self) -> str:
+        return f"Diagonal({describe(self.values)})"
 
     @property
     def in_shape(self) -> Shape:  # type: ignore[override]
@@ -83,6 +89,9 @@ class Identity(Operator):
 
     def __init__(self, shape: int | Shape) -> None:
         self.in_shape = as_shape(shape, "Identity's shape")
+
+    def __repr__(self) -> str:
+        return f"Identity({self.in_shape[0] if len(self.in_shape) == 1 else self.in_shape})"
 
     @property
     def out_shape(self) -> Shape:  # type: ignore[override]

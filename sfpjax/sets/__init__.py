@@ -1,7 +1,8 @@
 """Closed convex sets. Each has `violation` and `contains` and, level sets aside, `project`."""
 
-from sfpjax.sets._affine import Affine, HalfSpace, Hyperplane, Slab
+from sfpjax.sets._affine import HalfSpace, Hyperplane, Slab
 from sfpjax.sets._base import Set
+from sfpjax.sets._equations import Affine
 from sfpjax.sets._level import LevelSet
 from sfpjax.sets._product import Product
 from sfpjax.sets._quadratic import Ball, Ellipsoid, SecondOrderCone

@@ -1,16 +1,14 @@
-"""Sets cut out by linear functions."""
+"""Sets cut out by one linear function. For complex points, ⟨normal, x⟩ is the real part."""
 
 import math
-from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, ArrayLike
 
-from sfpjax._data import Shape, as_data, is_traced, require_finite, require_real
-from sfpjax._vectors import clip, inner, matmul, norm, ratio
+from sfpjax._data import as_data, is_traced, require_finite, require_real
+from sfpjax._vectors import clip, inner, norm, ratio
 from sfpjax.sets._base import Set, largest_entry
 from sfpjax.sets._simple import check_bounds
 
@@ -106,56 +104,3 @@ class Slab(_Band):
 
     def _bounds(self) -> tuple[ArrayLike, ArrayLike]:
         return self.lower, self.upper
-
-
-class Affine(Set):
-    """{x : matrix @ x = rhs}, with x flattened. Rows may be dependent. The matrix is held dense."""
-
-    matrix: Array
-    rhs: Array
-    _inverse: Array | None
-
-    def __init__(self, matrix: ArrayLike, rhs: ArrayLike) -> None:
-        dense = scipy.sparse.coo_array(matrix).toarray() if scipy.sparse.issparse(matrix) else matrix
-        self.matrix = as_data(dense, "Affine's matrix")
-        self.rhs = as_data(rhs, "Affine's rhs")
-        self._inverse = None
-
-    def _check_values(self) -> None:
-        shape = np.shape(self.matrix)
-        if len(shape) != 2:
-            raise ValueError(f"Affine's matrix must have two dimensions, not shape {shape}.")
-        if np.shape(self.rhs) not in ((), shape[:1]):
-            raise ValueError(f"Affine's rhs must have shape {shape[:1]}, not {np.shape(self.rhs)}.")
-        require_finite(self.matrix, "Affine's matrix")
-        require_finite(self.rhs, "Affine's rhs")
-        if not is_traced(self):
-            matrix, rhs = np.asarray(self.matrix), np.broadcast_to(self.rhs, shape[:1])
-            gap = np.linalg.norm(matrix @ np.linalg.lstsq(matrix, rhs)[0] - rhs)
-            if gap > np.finfo(np.result_type(matrix, self.rhs)).eps ** 0.5 * np.linalg.norm(rhs):
-                raise ValueError(f"Affine is empty: matrix @ x stays {gap:.3g} away from rhs.")
-
-    def _misfit(self, shape: Shape) -> str | None:
-        columns, size = self.matrix.shape[1], math.prod(shape)
-        return None if columns == size else f"its matrix has {columns} columns, and must have {size}"
-
-    def _prepared(self) -> Self:
-        if self._inverse is not None:
-            return self
-        # Unit rows describe the same set, and keep a small row from passing for round-off.
-        weights = ratio(1.0, jnp.max(jnp.abs(self.matrix), axis=1))
-        inverse = jnp.linalg.pinv(weights[:, None] * self.matrix) * weights
-        return eqx.tree_at(lambda s: s._inverse, self, inverse, is_leaf=lambda leaf: leaf is None)
-
-    def _displacement(self, x: Array) -> Array:
-        inverse = self._prepared()._inverse
-        assert inverse is not None
-        return matmul(inverse, matmul(self.matrix, x.ravel()) - self.rhs).reshape(x.shape)
-
-    def _project(self, x: Array) -> Array:
-        ready = self._prepared()
-        x = x - ready._displacement(x)
-        return x - ready._displacement(x)  # the first pass leaves the round-off of a distant x
-
-    def _size(self, x: Array) -> Array:
-        return self._violation(jnp.zeros_like(x))

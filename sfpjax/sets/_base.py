@@ -38,9 +38,7 @@ class Set(Record):
         point = self._as_point(x)
         violation = self._violation(point)
         if tol is None:
-            size = self._size(point)
-            reach = norm(point) + jnp.where(size > 0, size, 1)
-            tol = ROUND_OFF * float(jnp.finfo(violation.dtype).eps) * point.size**0.5 * reach
+            tol = ROUND_OFF * float(jnp.finfo(violation.dtype).eps) * point.size**0.25 * self._reach(point)
         return jnp.isfinite(violation) & (violation <= tol)
 
     def relax(self, x: ArrayLike) -> "Set":
@@ -59,6 +57,11 @@ class Set(Record):
     def _size(self, x: Array) -> Array:
         """A length typical of the set, in the space of x, or 0 if it has none."""
         return largest_entry(self)
+
+    def _reach(self, x: Array) -> Array:
+        """The size of the numbers whose round-off enters the violation at x."""
+        size = self._size(x)
+        return norm(x) + jnp.where(size > 0, size, 1)
 
     def _prepared(self) -> Self:
         """The same set with its factorization, if it needs one, done."""
@@ -89,7 +92,7 @@ class Set(Record):
 def largest_entry(data: PyTree) -> Array:
     """The largest magnitude in the data, infinite bounds aside."""
     sizes = [jnp.abs(leaf) for leaf in jax.tree.leaves(data) if is_numeric(leaf)]
-    peaks = [jnp.max(jnp.where(size < _AS_GOOD_AS_INFINITE, size, 0)) for size in sizes]
+    peaks = [jnp.max(size, where=size < _AS_GOOD_AS_INFINITE, initial=0) for size in sizes]
     return jnp.max(jnp.stack(peaks)) if peaks else jnp.asarray(0.0)
 
 

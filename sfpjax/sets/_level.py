@@ -4,13 +4,15 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._control import when_differentiating
+from sfpjax._control import when_any, when_differentiating
 from sfpjax._data import as_arguments, as_data, as_function, is_traced, require_finite, require_size
+from sfpjax._traceable import needs_jax
 from sfpjax._vectors import all_finite, as_vector, positive_part, select
-from sfpjax.sets._base import Set
+from sfpjax.sets._base import Set, largest_entry
 from sfpjax.sets._cut import CurvedCut, Cut
 
 
@@ -24,8 +26,8 @@ class LevelSet(Set):
         fn: returns one real number.
         strong_convexity: an α for which fn − α‖x‖²/2 is convex. Too large a value cuts off solutions.
         args: arrays for `fn`. They can be swept and differentiated, and changing them compiles nothing.
-        subgradient: `subgradient(x, *args)`, in place of autodiff. Autodiff's NaN entries count as 0, which
-            is right at the tip of a norm; give your own if `fn` sums several norms that can vanish.
+        subgradient: `subgradient(x, *args)`, in place of autodiff. Where autodiff gives NaN, as at the tip
+            of a norm, the relaxation is taken at a point very close by.
     """
 
     fn: Callable[..., Array]
@@ -45,7 +47,7 @@ class LevelSet(Set):
         alpha = as_data(strong_convexity, "LevelSet's strong_convexity")
         require_size(alpha, "LevelSet's strong_convexity")
         # None tells compiled code that the relaxation is a half-space, whatever the other values.
-        self.strong_convexity = alpha if is_traced(alpha) or alpha > 0 else None
+        self.strong_convexity = alpha if is_traced(alpha) or np.asarray(alpha) > 0 else None
         self.args = as_arguments(args, "LevelSet's args")
         self.subgradient = subgradient and as_function(subgradient, "LevelSet's subgradient")
 
@@ -56,8 +58,7 @@ class LevelSet(Set):
 
     def relax(self, x: ArrayLike) -> Set:
         """{z : fn(x) + ⟨ξ, z − x⟩ + (α/2)‖z − x‖² ≤ 0}, with ξ a subgradient at x."""
-        anchor = as_vector(x)
-        value, slope = self._linearize(anchor)
+        anchor, value, slope = self._linearize(as_vector(x))
         if self.strong_convexity is None:
             return Cut(anchor, value, slope)
         return CurvedCut(anchor, value, slope, self.strong_convexity)
@@ -66,14 +67,18 @@ class LevelSet(Set):
         raise TypeError("A LevelSet has no projection. Project onto its relaxation: set.relax(x).project(x).")
 
     def _violation(self, x: Array) -> Array:
+        value = self._value(x)
+        smooth, anchor = self._anchor(x, self._value_and_slope(x)[1])
+        value = when_differentiating(value, select(smooth, self._value(anchor), lax.stop_gradient(value)))
         # fn may ignore the entry of x that went bad.
-        return jnp.where(all_finite(x), positive_part(self._linearize(x)[0]), jnp.nan)
+        return jnp.where(all_finite(x), positive_part(value), jnp.nan)
 
     def _size(self, x: Array) -> Array:
-        return jnp.abs(self._value(jnp.zeros_like(x)))
+        return largest_entry(self._value(jnp.zeros_like(x)))
 
     def _value(self, x: Array) -> Array:
-        value = jnp.asarray(self.fn(x, *self.args))
+        with needs_jax("LevelSet's fn"):
+            value = jnp.asarray(self.fn(x, *self.args))
         if value.size != 1 or jnp.iscomplexobj(value):
             raise ValueError(
                 f"LevelSet's fn must return one real number, not {value.dtype} of shape {value.shape}. "
@@ -85,16 +90,31 @@ class LevelSet(Set):
         if self.subgradient is None:
             value, gradient = jax.value_and_grad(self._value)(x)
             return value, gradient.conj()  # JAX's gradient is the conjugate of the steepest ascent
-        slope = jnp.asarray(self.subgradient(x, *self.args), x.dtype)
+        with needs_jax("LevelSet's subgradient"):
+            slope = jnp.asarray(self.subgradient(x, *self.args), x.dtype)
         if slope.shape != x.shape:
             raise ValueError(f"LevelSet's subgradient must have the shape of x, {x.shape}, not {slope.shape}.")
         return self._value(x), slope
 
-    def _linearize(self, x: Array) -> tuple[Array, Array]:
-        value, slope = self._value_and_slope(x)
-        plain = value, jnp.where(jnp.isnan(slope), 0, slope)
-        # At a kink autodiff gives NaN even times zero, so differentiate elsewhere and discard the result.
+    def _anchor(self, x: Array, slope: Array) -> tuple[Array, Array]:
+        """Whether x has a usable slope, and x if so, else a point just off the kink."""
+        eps = float(jnp.finfo(x.dtype).eps)
+        size = lax.stop_gradient(jnp.max(jnp.abs(x)))
+        # Uneven, so that it also parts equal entries, whose differences may be what vanishes.
+        nudge = 2 + jnp.sin(jnp.arange(x.size, dtype=size.dtype) ** 1.5).reshape(x.shape)
         smooth = all_finite(slope)
-        elsewhere = x + 1 + jnp.arange(x.size, dtype=value.dtype).reshape(x.shape)
-        guarded = self._value_and_slope(jnp.where(smooth, x, elsewhere))
-        return when_differentiating(plain, select(smooth, guarded, lax.stop_gradient(plain)))
+        return smooth, jnp.where(smooth, x, x + jnp.where(size > 0, eps**0.5 * size, eps) * nudge)
+
+    def _linearize(self, x: Array) -> tuple[Array, Array, Array]:
+        """A point at or next to x, with the value of fn and a subgradient there."""
+
+        def at(point: Array) -> tuple[Array, Array, Array]:
+            value, slope = self._value_and_slope(point)
+            return point, value, jnp.where(jnp.isnan(slope), 0, slope)
+
+        value, slope = self._value_and_slope(x)
+        smooth, anchor = self._anchor(x, slope)
+        plain = when_any(~smooth, lambda: at(self._anchor(x, slope)[1]), (x, value, slope))
+        # At a kink autodiff gives NaN even times zero, so no derivative may pass through x itself.
+        guarded = at(anchor)
+        return when_differentiating(plain, select(smooth, guarded, lax.stop_gradient(guarded)))

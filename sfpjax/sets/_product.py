@@ -33,12 +33,16 @@ class Product(Set):
         self.sets = tuple(sets)
         if sizes is None:
             sizes = [_own_shape(member, index) for index, member in enumerate(sets)]
-        if len(sizes) != len(sets):
-            raise ValueError(f"Product has {len(sets)} sets, and needs as many sizes, not {len(sizes)}.")
+        if not hasattr(sizes, "__len__") or len(sizes) != len(sets):
+            raise ValueError(f"Product has {len(sets)} sets, and needs a list of as many sizes, not {sizes!r:.60}.")
         self.sizes = tuple(as_shape(size, "Each of Product's sizes") for size in sizes)
         for index, (member, shape) in enumerate(zip(self.sets, self.sizes, strict=True)):
             if reason := member._misfit(shape):
                 raise ValueError(f"Product's set {index} does not fit its block of shape {shape}: {reason}.")
+
+    def __repr__(self) -> str:
+        sizes = [shape[0] if len(shape) == 1 else shape for shape in self.sizes]
+        return f"Product({list(self.sets)}, sizes={sizes})"
 
     def relax(self, x: ArrayLike) -> Set:
         """The product of the factors' relaxations."""
@@ -64,6 +68,9 @@ class Product(Set):
 
     def _size(self, x: Array) -> Array:
         return jnp.max(self._blockwise(lambda member, block: member._size(block), x))
+
+    def _reach(self, x: Array) -> Array:
+        return jnp.max(self._blockwise(lambda member, block: member._reach(block), x))
 
     def _prepared(self) -> Self:
         return eqx.tree_at(lambda product: product.sets, self, tuple(s._prepared() for s in self.sets))

@@ -57,7 +57,7 @@ class Ellipsoid(Set):
 
     def _check_values(self) -> None:
         shape = np.shape(self.matrix)
-        if len(shape) != 2 or shape[0] != shape[1]:
+        if len(shape) != 2 or not 0 < shape[0] == shape[1]:
             raise ValueError(f"Ellipsoid's matrix must be square, not of shape {shape}.")
         require_finite(self.center, "Ellipsoid's center")
         require_finite(self.matrix, "Ellipsoid's matrix")

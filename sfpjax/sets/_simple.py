@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._data import as_arguments, as_data, as_function, require, require_finite, require_real
-from sfpjax._vectors import clip
+from sfpjax._traceable import needs_jax
+from sfpjax._vectors import clip, norm
 from sfpjax.sets._base import Set, like
 
 
@@ -51,6 +52,10 @@ class Box(Set):
     def _project(self, x: Array) -> Array:
         return like(x, clip(x.real, self.lower, self.upper))
 
+    def _reach(self, x: Array) -> Array:
+        # Clipping is exact, so a distant bound must not excuse a violation of a near one.
+        return jnp.minimum(super()._reach(x), norm(x) + 1)
+
 
 def check_bounds(lower: Array, upper: Array, owner: str) -> None:
     """Refuse bounds between which there is nothing."""
@@ -83,7 +88,8 @@ class Custom(Set):
         self.args = as_arguments(args, "Custom's args")
 
     def _project(self, x: Array) -> Array:
-        nearest = jnp.asarray(self.fn(x, *self.args))
+        with needs_jax("Custom's project"):
+            nearest = jnp.asarray(self.fn(x, *self.args))
         if nearest.shape != x.shape:
             raise ValueError(f"Custom's project must return the shape of x, {x.shape}, not {nearest.shape}.")
         return nearest.astype(x.dtype)

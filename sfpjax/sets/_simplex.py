@@ -5,23 +5,28 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from sfpjax._data import as_data, require_finite, require_size
-from sfpjax._vectors import positive_part, ratio
+from sfpjax._vectors import clip, positive_part, ratio
 from sfpjax.sets._base import Set, like
 
 
 def onto_simplex(values: Array, total: ArrayLike) -> Array:
     """max(values − τ, 0) for the τ that makes the sum `total`, by Michelot's passes (no sort)."""
-    values = values - lax.stop_gradient(jnp.max(values))  # exact for the entries that survive
+    # τ lies within `total` below the peak. Shifting by the least it can be saves the digits of a distant x.
+    peak = jnp.max(values)
+    shift = lax.stop_gradient(jnp.clip(0, peak - total, peak))
+    values, peak = values - shift, peak - shift
 
-    def threshold(kept: Array) -> Array:
+    def threshold(values: Array, kept: Array) -> Array:
         return (jnp.sum(jnp.where(kept, values, 0)) - total) / jnp.sum(kept, dtype=values.dtype)
 
     def drop(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        kept = carry[0] & ~(values < threshold(carry[0]))
+        kept = carry[0] & ~(values < jnp.minimum(threshold(values, carry[0]), peak))
         return kept, jnp.any(kept != carry[0])
 
-    kept, _ = lax.while_loop(lambda carry: carry[1], drop, (~(values < -total), jnp.array(True)))
-    return jnp.where(kept, values - threshold(kept), 0)
+    kept, _ = lax.while_loop(lambda carry: carry[1], drop, (~(values < peak - total), jnp.array(True)))
+    for _ in range(2):  # the round-off of the first τ enters the sum once for every entry
+        values = values - threshold(values, kept)
+    return jnp.where(kept, clip(values, 0, jnp.inf), 0)
 
 
 def onto_l1_ball(sizes: Array, radius: ArrayLike) -> tuple[Array, Array]:
