@@ -2,15 +2,22 @@
 
 from sfpjax.examples._example import Example
 from sfpjax.examples._papers import bejenaru, dang_1, dang_2, hu_1, hu_2, li_ellipsoids, li_split_equality, tian
+from sfpjax.examples._radiotherapy import radiotherapy
+from sfpjax.examples._sensing import fourier_imaging, sparse_recovery
+from sfpjax.examples._tomography import tomography
 
 __all__ = [
     "Example",
     "bejenaru",
     "dang_1",
     "dang_2",
+    "fourier_imaging",
     "hu_1",
     "hu_2",
     "li_ellipsoids",
     "li_split_equality",
+    "radiotherapy",
+    "sparse_recovery",
     "tian",
+    "tomography",
 ]
