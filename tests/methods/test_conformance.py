@@ -1,0 +1,57 @@
+"""What holds for every method, a user's own included."""
+
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+from method_cases import CENTER, LOWER, SOLUTION, STARTS, UPPER, A, Extragradient, Inertial, ball_and_box
+from numpy.testing import assert_allclose
+
+import sfpjax as sfp
+from sfpjax import methods
+
+EVERY_METHOD = {name: getattr(methods, name) for name in methods.__all__ if name != "Method"}
+EVERY_METHOD |= {"a subclass": Extragradient, "a plain pytree": Inertial}
+EARLY = 3
+
+pytestmark = pytest.mark.parametrize("name", EVERY_METHOD)
+
+
+@cache
+def jitted(name, dtype):
+    """One compilation for all the tests of a method in one precision."""
+    problem, method = ball_and_box(dtype), EVERY_METHOD[name]()
+    run = jax.jit(lambda *args: sfp.solve(*args[:3], tol=args[3], max_steps=args[4]))
+    return lambda x0, tol, max_steps: run(problem, method, x0.astype(dtype), dtype(tol), max_steps)
+
+
+def distance(x):
+    x = np.asarray(x, np.float64)
+    return max(np.linalg.norm(x - CENTER) - 1, np.linalg.norm(A @ x - np.clip(A @ x, LOWER, UPPER)))
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-9), (np.float32, 1e-4)])
+def test_it_converges_with_its_defaults(name, dtype, tol):
+    for x0 in STARTS:
+        solution = jitted(name, dtype)(x0, tol, 10_000)
+        assert solution.status == sfp.Status.FEASIBLE
+        assert solution.x.dtype == solution.residual.dtype == dtype
+        assert distance(solution.x) <= tol + 10 * np.finfo(dtype).eps < distance(x0)
+
+
+def test_jit_vmap_and_the_engine_agree_on_early_iterates(name):
+    method, options = EVERY_METHOD[name](), {"tol": 0.0, "max_steps": EARLY, "stop": "step"}
+    starts = np.vstack([STARTS, SOLUTION])
+    mapped = jax.vmap(lambda x0: sfp.solve(ball_and_box(), method, x0, **options))(starts)
+    swept = sfp.sweep(ball_and_box(), method, {"x0": starts}, keep_x=True, **options)
+    assert np.all(mapped.steps == EARLY)
+    assert np.all(swept.steps == EARLY)
+    assert_allclose(swept.x, mapped.x, rtol=0, atol=1e-10)
+    assert_allclose(mapped.x[-1], SOLUTION, rtol=0, atol=1e-13, err_msg="a feasible point must stay put")
+
+    # Under the default rule, a run ends early if it becomes exactly feasible.
+    alone = [jitted(name, np.float64)(x0, 0.0, EARLY) for x0 in STARTS]
+    whole = [index for index, solution in enumerate(alone) if solution.steps == EARLY]
+    assert whole
+    assert_allclose([alone[index].x for index in whole], np.asarray(mapped.x)[whole], rtol=0, atol=1e-10)
