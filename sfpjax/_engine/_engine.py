@@ -97,7 +97,7 @@ class Engine:
         rows, started, made = np.asarray(outcome.rows), int(outcome.started), int(outcome.passes)
         passes = int(min(made * _CALL_SECONDS / (time.perf_counter() - begun) + 1, 8 * pool.passes, 2**30))
         columns = dict(zip(stages.names, map(np.asarray, outcome.columns), strict=True))
-        finished = np.flatnonzero(columns["status"] != RUNNING)
+        finished = np.flatnonzero(columns["status"][:-1] != RUNNING)
         return Shift(
             Pool(outcome.pool, numbers[rows], pool.backlog[started:], passes),
             numbers[finished],

@@ -12,11 +12,14 @@ from jaxtyping import Array
 from sfpjax._engine._batch import Batch
 from sfpjax._engine._kernel import Orders, kernel
 from sfpjax._engine._program import Value
+from sfpjax._engine._scalars import on_scalars
 from sfpjax._engine._sizes import choose_sizes
 from sfpjax._engine._stages import cut_into_stages
 
 # XLA stops at 256 bits by default. Processors without wider vectors ignore this.
-_COMPILER_OPTIONS = {"cpu": {"xla_cpu_prefer_vector_width": 512}}
+_COMPILER_OPTIONS = {
+    "cpu": {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+}
 
 
 class Plan:
@@ -30,6 +33,8 @@ class Plan:
         data = [leaf for leaf in leaves if _is_data(leaf)]
         self.stages = cut_into_stages(build, data)
         self.sizes = choose_sizes(self.stages, build(data).size, backend, lanes)
+        if self.sizes.scalars:
+            self.stages = on_scalars(self.stages)
         self.share = jax.jit(self.stages.share.run)
         self.kernel = functools.partial(kernel, self.stages, self.sizes)
         self._jitted = jax.jit(self.kernel, compiler_options=_COMPILER_OPTIONS.get(backend))

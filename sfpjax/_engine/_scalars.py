@@ -15,7 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from sfpjax._engine._program import Operation, Program
+from sfpjax._engine._program import Operation, Program, Value
+from sfpjax._engine._stages import Stages
 
 _MOST_ENTRIES = 64
 
@@ -27,27 +28,50 @@ _ENTRYWISE = {
 }
 
 
-def split(array: Array) -> PyTree:
-    """A small array as the list of its entries; any other array as it is."""
-    if not 0 < np.size(array) <= _MOST_ENTRIES or not np.ndim(array):
-        return array
-    if not isinstance(array, jax.core.Tracer):
-        return list(np.asarray(array).flat)
-    return list(jnp.unstack(array.ravel()))
+def on_scalars(stages: Stages) -> Stages:
+    """The same stages, with each small array of a lane replaced by its entries."""
+    shared = len(stages.share.outputs)
+    before_status = stages.advance.outputs[: stages.status]
+    return stages._replace(
+        begin=_retrace(stages.begin, shared, split_outputs=True),
+        advance=_retrace(stages.advance, shared, split_outputs=True),
+        report=_retrace(stages.report, shared, split_outputs=False),
+        status=sum(value.aval.size if _is_small(value.aval.shape) else 1 for value in before_status),
+    )
 
 
-def join(value: PyTree, shape: tuple[int, ...]) -> Array:
-    """The array that `split` took apart."""
-    return jnp.stack(value).reshape(shape) if isinstance(value, list) else value
+def _retrace(program: Program, shared: int, *, split_outputs: bool) -> Program:
+    def argument(value: Value, whole: bool) -> PyTree:
+        shape, dtype = value.aval.shape, value.aval.dtype
+        if whole or not shape or not _is_small(shape):
+            return jax.ShapeDtypeStruct(shape, dtype)
+        return [jax.ShapeDtypeStruct((), dtype)] * value.aval.size
+
+    def run(args: list[PyTree]) -> list[PyTree]:
+        outputs = _run(program, args)
+        return outputs if split_outputs else _joined(outputs, program.outputs)
+
+    return Program.of(jax.make_jaxpr(run)([argument(v, place < shared) for place, v in enumerate(program.inputs)]))
 
 
-def run_on_scalars(program: Program, args: list[PyTree]) -> list[PyTree]:
-    """`program.run`, taking and returning arrays that are `split`."""
-    return [_split_once(output) for output in program.run(args, _apply)]
+def _is_small(shape: tuple[int, ...]) -> bool:
+    return 0 < math.prod(shape) <= _MOST_ENTRIES
 
 
-def _split_once(value: PyTree) -> PyTree:
-    return value if isinstance(value, list) else split(value)
+def _split(value: PyTree) -> PyTree:
+    """A small array as the list of its entries; anything else as it is."""
+    if isinstance(value, list) or not np.ndim(value) or not _is_small(np.shape(value)):
+        return value
+    return list(jnp.unstack(value.ravel()) if isinstance(value, jax.core.Tracer) else np.asarray(value).flat)
+
+
+def _joined(parts: list[PyTree], values: list[Value]) -> list[Array]:
+    pairs = zip(parts, values, strict=True)
+    return [jnp.stack(part).reshape(value.aval.shape) if isinstance(part, list) else part for part, value in pairs]
+
+
+def _run(program: Program, args: list[PyTree]) -> list[PyTree]:
+    return [_split(output) for output in program.run(args, _apply)]
 
 
 def _apply(operation: Operation, args: list[PyTree]) -> list[PyTree]:
@@ -55,9 +79,8 @@ def _apply(operation: Operation, args: list[PyTree]) -> list[PyTree]:
     if name == "while":
         return _while(args, **operation.params)
     rule = _entrywise if name in _ENTRYWISE else _RULES.get(name)
-    if rule is None or not all(0 < math.prod(value.aval.shape) <= _MOST_ENTRIES for value in values):
-        arrays = [join(arg, value.aval.shape) for arg, value in zip(args, operation.inputs, strict=True)]
-        return [split(result) for result in operation.bind(arrays)]
+    if rule is None or not all(_is_small(value.aval.shape) for value in values):
+        return operation.bind(_joined(args, operation.inputs))
     grids = [_grid(arg, value.aval.shape) for arg, value in zip(args, operation.inputs, strict=True)]
     entries = list(rule(operation, *grids).flat)
     return [entries if operation.outputs[0].aval.shape else entries[0]]
@@ -65,7 +88,7 @@ def _apply(operation: Operation, args: list[PyTree]) -> list[PyTree]:
 
 def _grid(value: PyTree, shape: tuple[int, ...]) -> np.ndarray:
     """The entries in a NumPy array of objects, so that NumPy does the rearranging."""
-    entries = _split_once(value) if shape else [value]
+    entries = _split(value) if shape else [value]
     return np.fromiter(entries, object, len(entries)).reshape(shape)
 
 
@@ -111,11 +134,11 @@ def _slice(operation: Operation, grid: np.ndarray) -> np.ndarray:
 
 def _while(args: list[PyTree], cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int) -> list[PyTree]:
     condition, body = Program.of(cond_jaxpr), Program.of(body_jaxpr)
-    args = [_split_once(arg) for arg in args]
+    args = [_split(arg) for arg in args]
     held = cond_nconsts + body_nconsts
     return lax.while_loop(
-        lambda carry: run_on_scalars(condition, args[:cond_nconsts] + carry)[0],
-        lambda carry: run_on_scalars(body, args[cond_nconsts:held] + carry),
+        lambda carry: _run(condition, args[:cond_nconsts] + carry)[0],
+        lambda carry: _run(body, args[cond_nconsts:held] + carry),
         args[held:],
     )
 
