@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from sfpjax._certificate import Certificate
 from sfpjax._data import as_count, as_data, as_function, cast, is_traced, require_size
+from sfpjax._infeasibility import Search, begin_search, continue_search
 from sfpjax._names import unknown
 from sfpjax._problem import AnyProblem, Problem, as_start, dtype_of, first_point, prepare
 from sfpjax._solution import Solution, Status
 from sfpjax._tolerance import default_tolerance, warn_if_narrowed
 from sfpjax._vectors import all_finite, norm, select
-from sfpjax.methods import AdaptiveCQ
+from sfpjax.methods import Auto
 
 RUNNING = -1
 RULES = ("residual", "proximity", "step")
@@ -53,6 +55,7 @@ class Run(NamedTuple):
     steps: Array
     status: Array
     residual: Array | None
+    search: Search | None = None  # for methods that can prove infeasibility
 
 
 def make_request(
@@ -85,7 +88,7 @@ def make_request(
 def as_method(method: PyTree) -> PyTree:
     """The method to run: the default for None."""
     if method is None:
-        return AdaptiveCQ()
+        return Auto()
     if isinstance(method, type):
         raise TypeError(f"method must be an instance: write {method.__name__}(), with parentheses.")
     if not all(callable(getattr(method, name, None)) for name in ("prepare", "init", "step")):
@@ -109,7 +112,8 @@ def start(request: Request) -> tuple[Job, Run]:
     no_steps = (job.max_steps <= 0) & (job.stop == "step")
     status = _first_of((~all_finite(x0), Status.NONFINITE), (no_steps, Status.MAX_STEPS))
     residual = None if job.stop == "step" else jnp.zeros_like(tol)
-    return job, Run(_with_lasting_types(job, state), jnp.int32(0), status, residual)
+    search = begin_search(problem, x0) if hasattr(method, "_hint") and job.stop in RULES[:2] else None
+    return job, Run(_with_lasting_types(job, state), jnp.int32(0), status, residual, search)
 
 
 def step(job: Job, state: PyTree) -> PyTree:
@@ -132,10 +136,15 @@ def advance(job: Job, run: Run) -> Run:
         (run.status != RUNNING, run.status),
         (~jnp.isfinite(residual), Status.NONFINITE),
         (met, reason),
+    )
+    search, infeasible = _look_for_proof(job, run, residual, going=status == RUNNING)
+    status = _first_of(
+        (status != RUNNING, status),
+        (infeasible, Status.INFEASIBLE),
         (run.steps >= job.max_steps, Status.MAX_STEPS),
     )
     going = status == RUNNING
-    return Run(select(going, step(job, run.state), run.state), run.steps + going, status, residual)
+    return Run(select(going, step(job, run.state), run.state), run.steps + going, status, residual, search)
 
 
 def finish(job: Job, run: Run) -> Solution:
@@ -143,7 +152,29 @@ def finish(job: Job, run: Run) -> Solution:
     x = run.state.x
     with jax.default_matmul_precision("highest"):
         residual = job.problem.residual(x) if run.residual is None else run.residual
-    return Solution(x, run.status, run.steps, residual, None, job.tol, getattr(run.state, "bound_hits", None))
+    certificate, hits = None, getattr(run.state, "bound_hits", None)
+    if (search := run.search) is not None:
+        proven = run.status == Status.INFEASIBLE
+        x, residual = select(proven, (search.x, search.residual), (x, residual))
+        certificate = Certificate(*jax.tree.map(lambda v: jnp.where(proven, v, 0), search.certificate))
+    return Solution(x, run.status, run.steps, residual, None, job.tol, hits, certificate)
+
+
+def _look_for_proof(job: Job, run: Run, residual: Array, going: Array) -> tuple[Search | None, Array | bool]:
+    if run.search is None:
+        return None, False
+    with jax.default_matmul_precision("highest"):
+        return continue_search(
+            job.problem,
+            run.search,
+            lambda: job.method._hint(run.state, job.params),
+            run.state.x,
+            residual,
+            going=going,
+            steps=run.steps,
+            max_steps=job.max_steps,
+            tol=job.tol if job.stop == "residual" else jnp.sqrt(2 * job.tol),
+        )
 
 
 def _meets_rule(job: Job, x: PyTree, residual: Array) -> tuple[Array, Status]:
@@ -168,7 +199,7 @@ def _step_then_judge(job: Job, run: Run) -> Run:
     return Run(select(going, state, run.state), run.steps + going, status, None)
 
 
-def _first_of(*cases: tuple[Array, Array | Status]) -> Array:
+def _first_of(*cases: tuple[Array | bool, Array | Status]) -> Array:
     """The status of the first case that holds, else RUNNING."""
     status = jnp.int32(RUNNING)
     for holds, outcome in reversed(cases):

@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from sfpjax._certificate import Certificate
 from sfpjax._data import Record, describe, is_traced
 
 
@@ -39,13 +40,14 @@ class Solution(Record):
     """The outcome of a run. Under `jax.vmap`, every field gains the batch's axis.
 
     Attributes:
-        x: the last answer; a pair for a `SplitEquality`.
+        x: the last answer, or the best of the run if the status is `INFEASIBLE`; a pair for a `SplitEquality`.
         status: a `Status`, as an integer array.
         steps: the updates applied.
         residual: `problem.residual(x)`.
         history: what was recorded at steps 0, 1, …, with NaN after the run's end; None unless asked for.
         tol: the tolerance in force, which is the default's value if none was given.
         bound_hits: the steps whose line search or inner solve reached its bound; None for methods with neither.
+        certificate: the proof, if the status is `INFEASIBLE`, and else zeros; None if none was looked for.
     """
 
     x: PyTree
@@ -55,6 +57,7 @@ class Solution(Record):
     history: PyTree | None
     tol: Array
     bound_hits: Array | None
+    certificate: Certificate | None = None
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.status) or is_traced(self) or self.status.dtype.kind != "i":

@@ -1,0 +1,113 @@
+"""Certificates of infeasibility, and their check."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from sfpjax._copies import both_sets, origin, setwise, spread, total
+from sfpjax._data import as_data, cast
+from sfpjax._magnitudes import has_entries, magnitudes
+from sfpjax._problem import AnyProblem, Problem, dtype_of, prepare
+from sfpjax._support import support
+from sfpjax._vectors import Pair, inner, norm, ratio
+from sfpjax.operators import Operator
+from sfpjax.sets import Set
+
+SLACK = 16  # the round-off that a proof is allowed, in units of the machine epsilon
+
+
+class Certificate(NamedTuple):
+    """Directions that separate the sets: u for C and v for Q, with u + A*v = 0 and σ_C(u) + σ_Q(v) < 0.
+
+    Here σ_S(v) is the largest ⟨v, z⟩ over z in S. A solution x would give the contradiction
+    0 = ⟨u, x⟩ + ⟨v, Ax⟩ ≤ σ_C(u) + σ_Q(v).
+
+    Attributes:
+        C: u, shaped like x. A list of sets has a direction for each along a first axis, and u is their sum.
+        Q: v, shaped like Ax, and likewise for a list.
+    """
+
+    C: PyTree
+    Q: Array
+
+
+class Verdict(NamedTuple):
+    """What directions prove. `gap` is −σ_C(u) − σ_Q(v), and `round_off` that of each entry of u + A*v."""
+
+    directions: Pair
+    proven: Array
+    gap: Array
+    round_off: PyTree
+
+
+def check_certificate(problem: AnyProblem, certificate: Certificate) -> Array:
+    """Whether the certificate proves that the problem has no solution.
+
+    Parts of a direction along which its set is unbounded are dropped first, and a `LevelSet` or a `Custom`
+    set counts as the whole space. With δ = 16 machine epsilons, the check then asks that
+
+    - every entry of u + A*v is at most δ times that entry of |u| + |A|ᵀ|v|, and
+    - the gap −σ_C(u) − σ_Q(v) exceeds δ times the sizes of its terms.
+
+    So the proof is exact for data within a relative δ of the given data, entry by entry. For the given data,
+    any solution has ⟨|u| + |A|ᵀ|v|, |x|⟩ ≥ gap/δ: it is so far out that the round-off in Ax rivals the gap.
+    """
+    if not isinstance(certificate, tuple | list) or len(certificate) != 2:
+        hint = " Only Auto and the methods it chooses from give one." if certificate is None else ""
+        raise TypeError(f"certificate must be a pair of directions (for C, for Q), not {certificate!r:.60}.{hint}")
+    wanted = eqx.filter_eval_shape(lambda p: spread(both_sets(p := prepare(p)), origin(p)), problem)
+    given = Pair(Pair(*certificate[0]) if isinstance(wanted.x, Pair) else certificate[0], certificate[1])
+
+    def fit(like: Array, part: PyTree) -> PyTree:
+        part = as_data(part, "certificate")
+        if np.shape(part) != like.shape:
+            raise ValueError(f"A direction of the certificate has shape {np.shape(part)}, and must have {like.shape}.")
+        return jnp.asarray(part if like.dtype.kind == "c" else part.real, like.dtype)
+
+    return _check(cast(problem, dtype_of(problem)), jax.tree.map(fit, wanted, given))
+
+
+@eqx.filter_jit
+def _check(problem: AnyProblem, directions: Pair) -> Array:
+    problem = prepare(problem)
+    return judge(problem, magnitudes(problem.A, problem._dtype), directions).proven
+
+
+def bounded_part(problem: Problem, directions: Pair) -> Pair:
+    """The nearest directions along which the sets are bounded."""
+    return setwise(both_sets(problem), lambda member, v: support(member, v).direction.astype(v.dtype), directions)
+
+
+def imbalance(problem: Problem, directions: Pair) -> PyTree:
+    """u + A*v."""
+    u, v = total(both_sets(problem), directions)
+    return u + problem.A._adjoint(v)
+
+
+def judge(problem: Problem, sizes: Operator, directions: Pair) -> Verdict:
+    """The check of `check_certificate`, for a prepared problem and the magnitudes of its operator."""
+    K, slack = both_sets(problem), SLACK * float(jnp.finfo(problem._dtype).eps)
+    length = norm(directions)
+    supports = setwise(K, _stacked_support, jax.tree.map(lambda v: ratio(v, length), directions))
+    directions, center, offset = (jax.tree.map(lambda s, i=i: s[..., i], supports) for i in range(3))
+    gap = -inner(directions, center) - inner(directions, offset)
+
+    weights = jax.tree.map(jnp.abs, directions)
+    reach = jax.tree.map(lambda a, b: jnp.abs(a) + jnp.abs(b), center, offset)
+    of_u, of_v = total(K, weights)
+    of_product = jax.tree.map(jnp.real, sizes._adjoint(of_v))
+    terms = inner(weights, reach) + inner(of_product, total(K, reach).x)
+    # An estimate of the entries may widen the margin, but must not excuse an imbalance.
+    round_off = slack * (of_u + of_product if has_entries(problem.A) else of_u)
+    balanced = jax.tree.map(lambda e, bound: jnp.all(jnp.abs(e) <= bound), imbalance(problem, directions), round_off)
+    proven = jnp.stack(jax.tree.leaves(balanced)).all() & (gap > slack * terms)
+    return Verdict(directions, proven, gap, round_off)
+
+
+def _stacked_support(member: Set, v: Array) -> Array:
+    fields = (jnp.broadcast_to(field, v.shape) for field in support(member, v))
+    return jnp.stack([(field if jnp.iscomplexobj(v) else field.real).astype(v.dtype) for field in fields], axis=-1)

@@ -1,0 +1,76 @@
+"""Vectors with one part for each set: a list of sets adds a first axis, and a pair of sets makes a `Pair`."""
+
+import operator
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from sfpjax._problem import Problem
+from sfpjax._vectors import Pair
+from sfpjax.sets import Set
+from sfpjax.sets._many import SetList, SetPair, Sets
+
+
+def both_sets(problem: Problem) -> SetPair:
+    """C × Q, which must hold the pair (x, Ax)."""
+    return SetPair(problem.C, problem.Q)
+
+
+def origin(problem: Problem) -> Pair:
+    """The pair (x, Ax) at x = 0."""
+    zero = problem._zeros()
+    return Pair(zero, jnp.zeros_like(jax.eval_shape(problem.A._apply, zero)))
+
+
+def counts(sets: Sets) -> PyTree:
+    """How many copies each array of a vector needs."""
+    if isinstance(sets, SetPair):
+        return Pair(counts(sets.first), counts(sets.second))
+    return len(sets) if isinstance(sets, SetList) else 1
+
+
+def spread(sets: Sets, x: PyTree) -> PyTree:
+    """One copy of x for each set."""
+    return jax.tree.map(lambda n, part: jnp.broadcast_to(part, (n, *part.shape)) if n > 1 else part, counts(sets), x)
+
+
+def total(sets: Sets, copies: PyTree) -> PyTree:
+    """The sum of the copies."""
+    return jax.tree.map(lambda n, part: part.sum(0) if n > 1 else part, counts(sets), copies)
+
+
+def mean(sets: Sets, copies: PyTree) -> PyTree:
+    """The mean of the copies."""
+    return jax.tree.map(lambda n, part: part.mean(0) if n > 1 else part, counts(sets), copies)
+
+
+def setwise(sets: Sets, fn: Callable[[Set, Array], Array], copies: PyTree) -> PyTree:
+    """`fn` of each set and its own copy. Axes that `fn` adds must come last."""
+    if isinstance(sets, SetPair):
+        return Pair(setwise(sets.first, fn, copies[0]), setwise(sets.second, fn, copies[1]))
+    if not isinstance(sets, SetList):
+        return fn(sets, copies)
+    if len(sets.groups) == 1:
+        return eqx.filter_vmap(fn)(sets.groups[0], copies)
+    owners = np.array([group for group, _ in sets.places])
+    results = [eqx.filter_vmap(fn)(group, copies[owners == index]) for index, group in enumerate(sets.groups)]
+    return jnp.concatenate(results)[np.argsort(np.argsort(owners, kind="stable"))]
+
+
+def project(sets: Sets, copies: PyTree) -> PyTree:
+    """Each copy projected onto its set, with level sets relaxed at that copy."""
+    return setwise(sets, lambda member, point: member.relax(point)._project(point), copies)
+
+
+def times(a: PyTree, b: PyTree) -> PyTree:
+    """The product entry by entry."""
+    return jax.tree.map(operator.mul, a, b)
+
+
+def over(a: PyTree, b: PyTree) -> PyTree:
+    """The quotient entry by entry."""
+    return jax.tree.map(operator.truediv, a, b)

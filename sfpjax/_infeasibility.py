@@ -1,0 +1,161 @@
+"""The search for a certificate of infeasibility, which goes along with a run.
+
+Now and then the method's state suggests separating directions. They are never accurate enough as they
+stand, so they are refined until they pass `check_certificate` or stop separating.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from sfpjax._certificate import Verdict, bounded_part, imbalance, judge
+from sfpjax._control import when_any
+from sfpjax._copies import both_sets, counts, origin, over, spread, times, total
+from sfpjax._magnitudes import has_entries, magnitudes
+from sfpjax._problem import Problem
+from sfpjax._support import has_support
+from sfpjax._vectors import Pair, clip, inner, norm, ratio, select
+from sfpjax.operators import Operator
+from sfpjax.sets import Box, Point
+from sfpjax.sets._many import SetList
+
+_FIRST_LOOK = 64  # then whenever the steps have doubled, and after the last
+_SETTLED = 0.99  # of the best residual at the look before
+_PATIENCE = 10_000  # steps for which a proven run may still improve its point
+# Entries below these powers of epsilon, relative to the largest, are tried as zeros in turn.
+_NOISE_POWERS = (0.875, 0.7, 0.5)
+
+
+class Hint(NamedTuple):
+    """What a method knows that helps to find a certificate."""
+
+    displacements: Pair  # from each set, of points near the gap
+    units: Pair  # of x and Ax, in which the method measures distances
+    toward_graph: Callable[[PyTree], Pair]  # the projection of (x, 0) onto the graph of A, or a step toward it
+
+
+class Search(NamedTuple):
+    """The best point so far, and the certificate once there is one."""
+
+    x: PyTree
+    residual: Array
+    earlier: Array  # the best residual at the last look
+    certificate: Pair
+    distance: Array  # no point has a smaller residual; 0 without a certificate
+
+
+def begin_search(problem: Problem, x0: PyTree) -> Search | None:
+    """The search before the first step, or None if Q can take no part in a proof and C is one set."""
+    members = problem.Q.groups if isinstance(problem.Q, SetList) else (problem.Q,)
+    if not any(map(has_support, members)) and not isinstance(problem.C, SetList):
+        return None
+    zero = jnp.zeros((), jnp.finfo(problem._dtype).dtype)
+    return Search(x0, zero + jnp.inf, zero + jnp.inf, spread(both_sets(problem), origin(problem)), zero)
+
+
+def continue_search(
+    problem: Problem,
+    search: Search,
+    hint: Callable[[], Hint],
+    x: PyTree,
+    residual: Array,
+    *,
+    going: Array,
+    steps: Array,
+    max_steps: Array,
+    tol: Array,
+) -> tuple[Search, Array]:
+    """The search after a pass of a run that is still `going`, and whether to end it as infeasible."""
+    best = select(going & (residual < search.residual), (x, residual), (search.x, search.residual))
+    last = steps >= max_steps
+    look = going & (last | ((steps >= _FIRST_LOOK) & (lax.population_count(steps) == 1)))
+    due = look & (search.distance <= tol)
+
+    def prove() -> tuple[Pair, Array]:
+        verdict = _refine(problem, hint(), steps, due)
+        sets = sum(jax.tree.leaves(counts(both_sets(problem))))
+        distance = ratio(verdict.gap, sets**0.5 * norm(verdict.directions))
+        better = verdict.proven & (distance > search.distance)
+        return select(better, (verdict.directions, distance), (search.certificate, search.distance))
+
+    certificate, distance = when_any(due, prove, (search.certificate, search.distance))
+    # The run goes on while its point improves, or while one within the tolerance may yet exist.
+    settled = look & (distance > tol) & (best[1] > _SETTLED * search.earlier)
+    ends = going & (distance > 0) & (settled | last | (steps >= _PATIENCE))
+    return Search(*best, jnp.where(look, best[1], search.earlier), certificate, distance), ends
+
+
+def _refine(problem: Problem, hint: Hint, steps: Array, due: Array) -> Verdict:
+    """Accelerated alternating projections between the directions that balance and those that are bounded."""
+    K, units, sizes = both_sets(problem), hint.units, magnitudes(problem.A, problem._dtype)
+    shares = jax.tree.map(lambda unit, n: unit * n**0.5, units, counts(K))
+    row = _impossible_row(problem, sizes)
+
+    def as_direction(displacements: Pair) -> Pair:
+        return over(over(displacements, shares), shares)
+
+    def one_round(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
+        now, before, age, count, _ = carry
+        trial = _without_noise(now, shares, count)
+        if row is not None:
+            trial = select(count == 0, Pair(trial.x, row), trial)
+        verdict = judge(problem, sizes, _balanced(problem, trial))
+
+        ahead = now + age / (age + 3) * (now - before)
+        # What already passes is left alone, or its round-off would swamp the small entries.
+        passes = verdict.round_off * (jnp.where(count == 0, 0, norm(now)) / 4)
+        error = jax.tree.map(lambda e, small: jnp.where(abs(e) > small, e, 0), imbalance(problem, ahead), passes)
+        correction = hint.toward_graph(times(units.x, times(units.x, error)))
+        new = bounded_part(problem, ahead - as_direction(spread(K, correction)))
+        opposed = inner(times(ahead - new, shares), times(new - now, shares)) > 0
+        return new, now, jnp.where(opposed, 0, age + 1), count + 1, verdict
+
+    def goes_on(carry: tuple[PyTree, ...]) -> Array:
+        *_, count, verdict = carry
+        return due & ~verdict.proven & (count < jnp.where(verdict.gap > 0, 64 + steps // 2, 2 + steps // 64))
+
+    first = bounded_part(problem, as_direction(hint.displacements))
+    zero = jnp.zeros((), units.y.dtype)
+    nothing = Verdict(first, jnp.array(False), zero, jax.tree.map(jnp.zeros_like, units.x))
+    return lax.while_loop(goes_on, one_round, (first, first, zero, jnp.int32(0), nothing))[-1]
+
+
+def _without_noise(directions: Pair, units: Pair, count: Array) -> Pair:
+    """Entries that should be 0 must be exactly so, since each entry of the imbalance is judged on its own."""
+    sizes = jax.tree.map(jnp.abs, times(directions, units))
+    largest = jnp.stack([size.max() for size in jax.tree.leaves(sizes)]).max()
+    levels = jnp.array([float(jnp.finfo(largest.dtype).eps) ** power for power in _NOISE_POWERS], largest.dtype)
+    return jax.tree.map(
+        lambda v, size: jnp.where(size > levels[count % len(levels)] * largest, v, 0), directions, sizes
+    )
+
+
+def _balanced(problem: Problem, directions: Pair) -> Pair:
+    """The directions with u = −A*v, unless C is a list, whose sets' shares of u only refinement can find."""
+    u, v = directions
+    wanted = -problem.A._adjoint(total(problem.Q, v))
+    return Pair(jax.tree.map(lambda n, old, new: old if n > 1 else new, counts(problem.C), u, wanted), v)
+
+
+def _impossible_row(problem: Problem, sizes: Operator) -> Array | None:
+    """For boxes, ±1 at the row whose bounds are furthest out of C's reach: a gap too small to show otherwise."""
+    A, C, Q = problem.A, problem.C, problem.Q
+    if not (isinstance(C, Box) and isinstance(Q, Box | Point) and has_entries(A)):
+        return None
+    zero, image = origin(problem)
+    if jnp.iscomplexobj(image):
+        return None
+    bounds = jnp.stack([zero + C.lower, zero + C.upper])
+    endless = jnp.isinf(bounds).astype(zero.dtype)
+    low, high = jnp.where(endless, clip(zero, C.lower, C.upper), bounds)
+    middle, tilt = jax.vmap(A._apply)(jnp.stack([(low + high) / 2, endless[1] - endless[0]]))
+    radius, open_ended = jax.vmap(sizes._apply)(jnp.stack([(high - low) / 2, endless.sum(0)]))
+    lower, upper = (Q.lower, Q.upper) if isinstance(Q, Box) else (Q.value, Q.value)
+    above = jnp.where(open_ended > tilt, -jnp.inf, middle - radius - upper)
+    below = jnp.where(open_ended > -tilt, -jnp.inf, lower - middle - radius)
+    worst = jnp.arange(image.size).reshape(image.shape) == jnp.argmax(jnp.maximum(above, below))
+    return jnp.where(worst, jnp.where(above > below, 1, -1), image)

@@ -1,0 +1,46 @@
+"""The default method."""
+
+import equinox as eqx
+from jaxtyping import PyTree
+
+from sfpjax._infeasibility import Hint
+from sfpjax._magnitudes import parts_of
+from sfpjax._problem import AnyProblem, prepare
+from sfpjax.methods._accelerated import AcceleratedCQ, Scaled
+from sfpjax.methods._base import Method
+from sfpjax.methods._graph import factor_side
+from sfpjax.methods._graph_splitting import GraphSplitting
+from sfpjax.operators import Dense, Linear, Sparse
+
+# The largest sides of a factor that pay: for a stored matrix, and for products that cost little or are opaque.
+_STORED_UP_TO, _MATRIX_FREE_UP_TO = 4096, 512
+
+
+class Auto(Method):
+    """The default: `GraphSplitting` where its factorization pays, else `AcceleratedCQ`.
+
+    It takes every kind of problem, has no parameters, and can prove a problem infeasible.
+    """
+
+    def choose(self, problem: AnyProblem) -> GraphSplitting | AcceleratedCQ:
+        """The method that runs on this problem. Only the shape and the kind of A decide."""
+        kinds = {type(part) for part in parts_of(problem._standard().A)}
+        stored = Linear not in kinds and not kinds.isdisjoint({Dense, Sparse})
+        side = eqx.filter_eval_shape(lambda problem: factor_side(prepare(problem)), problem)
+        return GraphSplitting() if side <= (_STORED_UP_TO if stored else _MATRIX_FREE_UP_TO) else AcceleratedCQ()
+
+    def prepare(self, problem: AnyProblem) -> PyTree:
+        return self.choose(problem).prepare(problem)
+
+    def init(self, x0: PyTree, params: PyTree) -> PyTree:
+        return _chosen(params).init(x0, params)
+
+    def step(self, state: PyTree, params: PyTree) -> PyTree:
+        return _chosen(params).step(state, params)
+
+    def _hint(self, state: PyTree, params: PyTree) -> Hint:
+        return _chosen(params)._hint(state, params)
+
+
+def _chosen(params: PyTree) -> GraphSplitting | AcceleratedCQ:
+    return AcceleratedCQ() if isinstance(params, Scaled) else GraphSplitting()

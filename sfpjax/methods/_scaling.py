@@ -1,0 +1,84 @@
+"""Units for x and Ax in which A is well scaled.
+
+Iterates stay in the user's units: scaling only changes how distances are measured. That leaves a box's
+projection as it is, and any other set's too if all its entries share one unit.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from sfpjax._copies import origin, over, times
+from sfpjax._magnitudes import magnitudes
+from sfpjax._problem import Problem
+from sfpjax._vectors import Pair
+from sfpjax.operators import Operator
+from sfpjax.sets import Box, Point, Product, Space
+from sfpjax.sets._many import SetList, SetPair, Sets
+
+_PASSES = 6  # full balance is no better: it drifts to extreme units where A is nearly triangular
+_GRID = 4  # units to an octave
+
+
+def balanced_units(problem: Problem) -> Pair:
+    """Units of x and of Ax that give A rows of length about 1, and columns of about one length.
+
+    These are Sinkhorn and Knopp's passes on |A|². They read the kinds of the sets but not their data, so a
+    batch that shares A shares the result.
+    """
+    squares = magnitudes(lax.stop_gradient(problem.A), problem._dtype, power=2)
+
+    def row_sums(columns: PyTree) -> Array:
+        return _pooled(problem.Q, squares._apply(columns).real)
+
+    def one_pass(_: int, squared: Pair) -> Pair:
+        columns = _pooled(problem.C, jax.tree.map(jnp.real, squares._adjoint(1 / squared.y)))
+        lengths = Pair(times(columns, squared.x), row_sums(squared.x) / squared.y)
+        change = jax.tree.map(lambda length: jnp.sqrt(_usable(length)), lengths)
+        return Pair(over(squared.x, change.x), squared.y * change.y)
+
+    ones = jax.tree.map(lambda zero: jnp.ones_like(zero.real), origin(problem))
+    columns = lax.fori_loop(0, _PASSES, one_pass, ones).x
+    units = Pair(columns, _usable(row_sums(columns)))
+    return jax.tree.map(lambda squared: on_grid(jnp.sqrt(squared)), units)
+
+
+def on_grid(value: Array) -> Array:
+    """The nearest of a fixed set of values. Being locally constant, it rightly has no derivative."""
+    return jnp.exp2(jnp.round(_GRID * jnp.log2(lax.stop_gradient(value))) / _GRID)
+
+
+def _usable(sums: Array) -> Array:
+    """Empty rows and columns keep their unit."""
+    return jnp.where((sums > 0) & (sums < jnp.inf), sums, 1)
+
+
+def _pooled(sets: Sets, values: PyTree) -> PyTree:
+    """The values, averaged over the entries that must share a unit."""
+    if isinstance(sets, SetPair):
+        return Pair(_pooled(sets.first, values[0]), _pooled(sets.second, values[1]))
+    if _acts_entrywise(sets):
+        return values
+    if isinstance(sets, Product):
+        return sets._blockwise(_pooled, values).reshape(values.shape)
+    return jnp.broadcast_to(values.mean(), values.shape)
+
+
+def _acts_entrywise(sets: Sets) -> bool:
+    if isinstance(sets, SetList | Product):
+        return all(map(_acts_entrywise, sets.groups if isinstance(sets, SetList) else sets.sets))
+    return isinstance(sets, Box | Point | Space)
+
+
+class Rescaled:
+    """Ã, the operator A in the given units."""
+
+    def __init__(self, A: Operator, units: Pair) -> None:
+        self.A, self.units = A, units
+
+    def _apply(self, x: PyTree) -> Array:
+        return self.A._apply(times(self.units.x, x)) / self.units.y
+
+    def _adjoint(self, y: Array) -> PyTree:
+        return times(self.units.x, self.A._adjoint(y / self.units.y))
