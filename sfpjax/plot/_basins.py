@@ -58,10 +58,23 @@ def basins(
     bar.ax.set_title("steps", fontsize="small", loc="left")
     if problem is not None:
         legend_below(ax, draw_outlines(ax, runs, problem))
-    ax.set(xlabel="$x_1$", ylabel="$x_2$", xlim=(left, right), ylim=(bottom, top))
+    xlabel, ylabel = _axis_labels(runs)
+    ax.set(xlabel=xlabel, ylabel=ylabel, xlim=(left, right), ylim=(bottom, top))
     ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
     ax.set_title(runs.attrs.get("method", ""), **PLAIN)
     return figure_of(ax)
+
+
+def _axis_labels(runs: xarray.Dataset) -> list[str]:
+    """The entries of x that the axes are, counted from 1 as in print; in a slanted plane, the directions."""
+    if "origin" not in runs:
+        return ["$x_1$", "$x_2$"]
+    labels = []
+    for name in "uv":
+        moved = np.flatnonzero(runs[name].values)
+        is_entry = moved.size == 1 and runs[name].values[moved] == 1 and runs.origin.values[moved] == 0
+        labels.append(f"$x_{{{moved[0] + 1}}}$" if is_entry else f"along ${name}$")
+    return labels
 
 
 def _extent(values: np.ndarray) -> tuple[float, float]:

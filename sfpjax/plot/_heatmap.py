@@ -163,6 +163,8 @@ def _draw_curve(ax: Axes, table: xarray.Dataset, variable: str, dim: str, top: I
         if high > 8 * low > 0:
             ax.set_yscale("log")
             plain_log_ticks(ax.yaxis, high / low)
+        elif variable == "steps":
+            ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     across.apply(ax.xaxis)
     ax.set_xlim(across.edges.min(), across.edges.max())
     ax.grid(alpha=0.25)

@@ -15,6 +15,7 @@ from sfpjax._problem import AnyProblem, Problem, prepare
 from sfpjax.sets._many import count
 
 _RESOLUTION = 400
+_CHEAP_SIZE = 100  # a larger x is sampled no more finely than the map was
 _HALO = [withStroke(linewidth=2.4, foreground="white")]
 
 
@@ -25,7 +26,8 @@ def draw_outlines(ax: Axes, runs: xarray.Dataset, problem: AnyProblem) -> list[t
     plane = tuple(runs[name].values for name in ("origin", "u", "v")) if "origin" in runs else (np.zeros(2), *np.eye(2))
     if plane[0].size != np.prod(problem.A.in_shape):
         raise ValueError(f"The map's starts have {plane[0].size} entries, but x has shape {problem.A.in_shape}.")
-    x1, x2 = (np.linspace(runs[name].values[0], runs[name].values[-1], _RESOLUTION) for name in ("x1", "x2"))
+    resolution = _RESOLUTION if plane[0].size <= _CHEAP_SIZE else np.clip(min(runs.status.shape), 2, _RESOLUTION)
+    x1, x2 = (np.linspace(runs[name].values[0], runs[name].values[-1], resolution) for name in ("x1", "x2"))
     entries: list[tuple[Artist, str]] = []
     sides = np.moveaxis(np.asarray(_violations(problem, plane, x1, x2)), -1, 0)
     for violation, style, label in zip(sides, ("-", "--"), ("x in C", "Ax in Q"), strict=True):

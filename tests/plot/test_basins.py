@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import xarray
 from matplotlib.contour import ContourSet
-
 from pictures import colors_at, texts
+
 from sfpjax import Problem, Status
 from sfpjax.plot import basins
 from sfpjax.plot._style import FAILURES
@@ -60,7 +60,7 @@ def test_outlines_in_a_plane_show_even_a_set_without_interior():
     circle, line = (lines.get_paths()[0].vertices for lines in figure.findobj(ContourSet))
     np.testing.assert_allclose(np.hypot(*circle.T), 1, atol=0.02)
     np.testing.assert_allclose(line @ [1, -2], 1, atol=0.03)
-    assert {"x in C", "Ax in Q"} <= texts(figure)
+    assert {"x in C", "Ax in Q", "$x_{1}$", "$x_{3}$"} <= texts(figure)
     with pytest.raises(ValueError, match="2 entries"):
         basins(make_map([[1, 1], [1, 1]]), problem)
 

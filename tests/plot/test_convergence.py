@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from pictures import texts
 
 import sfpjax as sfp
-from pictures import texts
 from sfpjax.methods import CQ
 from sfpjax.plot import convergence
 from sfpjax.sets import Point, Space

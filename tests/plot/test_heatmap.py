@@ -4,8 +4,8 @@ import pytest
 import xarray
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
-
 from pictures import colors_at, texts
+
 from sfpjax import Status
 from sfpjax.plot import heatmap
 from sfpjax.plot._style import FAILURES
