@@ -1,0 +1,76 @@
+"""What `sweep` and `basin` share: where the runs go, and their summary."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sfpjax._cli._report import Report, aligned
+from sfpjax._cli._task import Task
+from sfpjax._files._write import write_runs
+from sfpjax._ranking import succeeded
+from sfpjax._solution import Status, tally
+
+if TYPE_CHECKING:
+    import xarray
+
+_SECONDS_TO_CONNECT = 10
+
+
+def run_batch(
+    arguments: argparse.Namespace, task: Task, work: Callable[..., xarray.Dataset]
+) -> tuple[xarray.Dataset, float]:
+    """Call `work` with the sweep's options and write its runs. Also returns the seconds it took."""
+    if arguments.keep_x and (task.out is None or task.out.suffix.lower() != ".nc"):
+        raise ValueError("--keep-x needs a NetCDF file to keep x in, as in --out runs.nc.")
+    with _cluster(arguments.scheduler) as executor:
+        began = time.perf_counter()
+        runs = work(keep_x=arguments.keep_x, checkpoint=arguments.checkpoint, executor=executor, **task.options)
+        seconds = time.perf_counter() - began
+    if task.out:
+        write_runs(task.out, runs)
+    return runs, seconds
+
+
+def summary(task: Task, runs: xarray.Dataset, seconds: float, rows: dict[str, str], data: dict[str, Any]) -> Report:
+    """The report of any batch, with the command's own `rows` and `data`."""
+    status = runs.status.values
+    done = runs.steps.values[succeeded(status)]
+    steps = {"min": done.min(), "median": np.median(done), "max": done.max()} if done.size else None
+    lines = {
+        "stop": task.rule_text(runs.attrs.get("tol")),
+        "status": tally(status),
+        "steps": "{min:,} to {max:,}, median {median:,g}".format(**steps) if steps else "",
+        **rows,
+        "wrote": ", ".join(task.written),
+    }
+    heading = f"{status.size:,} run{'s' * (status.size != 1)} of {runs.attrs['method']} in {seconds:.1f} s"
+    facts = {
+        **{name: runs.attrs.get(name) for name in ("method", "tol", "max_steps")},
+        "stop": task.rule,
+        "sizes": dict(runs.status.sizes),
+        "status": {kind.name: np.count_nonzero(status == kind) for kind in Status},
+        "steps": steps,
+        "seconds": seconds,
+    }
+    return Report(f"{heading}\n{aligned(lines.items())}", facts | data)
+
+
+def _cluster(address: str | None) -> contextlib.AbstractContextManager[Any]:
+    if address is None:
+        return contextlib.nullcontext()
+    if not address.strip():  # Dask would start a cluster of its own
+        raise ValueError("--scheduler needs an address, such as tcp://HOST:8786.")
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError("--scheduler needs Dask: pip install 'sfpjax[dask]'") from None
+    try:
+        return Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"--scheduler: cannot reach a Dask scheduler at {address} ({error})") from None

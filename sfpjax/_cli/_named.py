@@ -1,0 +1,89 @@
+"""Methods and examples by name, as in `LinearizedDR:theta=1.5` and `hu_1:m=20,n=50`."""
+
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+import sfpjax as sfp
+from sfpjax._files._arrays import parse_array
+from sfpjax._files._call import split_arguments
+from sfpjax._files._errors import at
+from sfpjax._names import unknown
+
+Catalogue = Mapping[str, Callable[..., Any]]
+
+# A file's name has a dot or a slash before any colon, or else a drive's letter.
+_NAMED = re.compile(r"[A-Za-z_][\w-]*(:(?![\\/]).*)?", re.S)
+
+
+def methods() -> Catalogue:
+    found = {name: getattr(sfp.methods, name) for name in sorted(sfp.methods.__all__, key=str.lower)}
+    base = sfp.methods.Method
+    return {
+        name: one for name, one in found.items() if inspect.isclass(one) and issubclass(one, base) and one is not base
+    }
+
+
+def examples() -> Catalogue:
+    return {name: one for name in sfp.examples.__all__ if inspect.isfunction(one := getattr(sfp.examples, name))}
+
+
+def is_named(text: str) -> bool:
+    """Whether the text is a name, with or without arguments, rather than a file."""
+    return bool(_NAMED.fullmatch(text))
+
+
+def look_up(name: str, catalogue: Catalogue, kind: str) -> str:
+    """The catalogue's spelling of a name, in which case, hyphens and underscores are free."""
+    for known in catalogue:
+        if _letters(known) == _letters(name):
+            return known
+    raise ValueError(unknown(kind, name, catalogue))
+
+
+def build(text: str, catalogue: Catalogue, kind: str) -> Any:
+    """Call what the text names with the arguments after its colon."""
+    given, _, rest = text.partition(":")
+    name = look_up(given, catalogue, kind)
+    return call(catalogue[name], name, rest)
+
+
+def call(function: Callable[..., Any], name: str, arguments: str) -> Any:
+    known = parameters(function)
+    values = {}
+    with at(name):
+        for key, text in split_arguments("it", arguments, list(known)).items():
+            with at(key):
+                values[key] = text if isinstance(known[key], str) else _value(text)
+    return function(**values)
+
+
+def parameters(function: Callable[..., Any]) -> dict[str, Any]:
+    """The default of each of a function's or a class's arguments."""
+    return {name: one.default for name, one in inspect.signature(function).parameters.items() if name[0] != "_"}
+
+
+def method_from(text: str | None) -> Any:
+    """The method that --method names; None for the default."""
+    if text is None:
+        return None
+    return build(text, methods(), "method") if is_named(text) else sfp.load_method(text)
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[-_]", "", name.lower())
+
+
+def _value(text: str) -> Any:
+    if re.fullmatch(r"[-+]?\d+", text):
+        return int(text)
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    array = parse_array(text)
+    # Files hold a vector as a row or a column, and a number as both.
+    if isinstance(array, np.ndarray) and array.size == max(array.shape, default=1):
+        return array.item() if array.size == 1 and text[0] != "[" else array.ravel()
+    return array

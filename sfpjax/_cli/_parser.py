@@ -1,0 +1,171 @@
+"""The commands' flags."""
+
+import argparse
+import re
+from collections.abc import Iterator, Sequence
+from difflib import get_close_matches
+from typing import Any, NoReturn
+
+from sfpjax import __version__
+from sfpjax._cli import _help
+from sfpjax._names import unknown
+
+_METHOD = "a name from `sfpjax methods`, with parameters as in LinearizedDR:theta=1.5,rho=1.8; or a file from tune"
+
+
+class _Parser(argparse.ArgumentParser):
+    """A parser that raises its errors. It takes no abbreviations, which a flag added later would break."""
+
+    def __init__(self, **settings: Any) -> None:
+        self.flags: list[str] = []
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings)
+
+    def add_argument(self, *names: str, **settings: Any) -> argparse.Action:
+        self.flags += [name for name in names if name.startswith("-")]
+        return super().add_argument(*names, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see `{self.prog} --help`)")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The arguments; raises SystemExit once it has answered --help or --version."""
+    parser = _Parser(prog="sfpjax", description=_help.OVERVIEW, epilog=_help.ENDING)
+    parser.add_argument("--version", action="version", version=f"sfpjax {__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND", required=True)
+    for name, (summary, examples) in _help.COMMANDS.items():
+        ending = "\n  ".join([f"{_help.NOTATION}\n\nexamples:", *examples]) if examples else None
+        description = f"{summary[0].upper()}{summary[1:]}."
+        usage = f"sfpjax {name} {'PROBLEM' if examples else '[NAME]'} [options]"
+        settings = {"prog": f"sfpjax {name}", "usage": usage, "description": description, "epilog": ending}
+        _add_flags(commands.add_parser(name, help=summary, **settings), name)  # type: ignore[arg-type]
+
+    words = list(_join_negative_values(argv)) or ["--help"]
+    if words[0] in commands.choices:
+        _refuse_unknown_flags(commands.choices[words[0]], words[1:])
+    elif words[0].startswith("-"):
+        _refuse_unknown_flags(parser, words[:1])
+    else:
+        raise ValueError(unknown("command", words[0], commands.choices))
+    return parser.parse_args(words)
+
+
+def _add_flags(parser: _Parser, command: str) -> None:
+    add = parser.add_argument
+    if command in ("methods", "examples"):
+        add("name", nargs="?", metavar="NAME", help="the one to describe")
+    else:
+        _add_problem(parser)
+        _OWN_FLAGS[command](parser)
+        _add_stopping(parser)
+    add("--json", action="store_true", help="print JSON in place of the summary")
+
+
+def _add_problem(parser: _Parser) -> None:
+    add = parser.add_argument
+    kinds = "a name from `sfpjax examples`, with arguments as in hu_1:m=20,n=50; a problem file (.toml, .mps)"
+    add("problem", metavar="PROBLEM", help=f"{kinds}; or the matrix A, as an ARRAY")
+    add("--C", action="append", metavar="SET", help="with a matrix: a set for x; repeat to intersect (default: space)")
+    add("--Q", action="append", metavar="SET", help="with a matrix: a set for Ax; repeat to intersect")
+    add("--x0", metavar="START", help="the start (default: the example's, or zero)")
+
+
+def _add_stopping(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("--tol", type=float, help="absolute tolerance (default: the example's, or from the data's scale)")
+    add("--max-steps", type=count, metavar="N", help="the most steps in a run (default: the example's, or 10000)")
+    add(
+        "--stop",
+        metavar="RULE",
+        help="what --tol bounds: residual, proximity or step (default: the example's, or residual)",
+    )
+    add("--precision", choices=("float64", "float32"), default="float64", help="default: float64")
+
+
+def _add_solve(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("--method", help=f"{_METHOD} (default: Auto)")
+    add("--out", metavar="FILE", help="write x: .npy or .csv, or with the status and any certificate .mat or .nc")
+    add("--plot", metavar="FILE", help="draw the residual against the step: .png, .pdf or .svg")
+
+
+def _add_sweep(parser: _Parser) -> None:
+    keys = "KEY is a method's parameter, x0, or data such as Q.radius"
+    values = "VALUES is LOW:HIGH:COUNT, LOW:HIGH:COUNT:log, or an ARRAY such as 1,2,5"
+    parser.add_argument(
+        "--grid",
+        action="append",
+        required=True,
+        metavar="KEY=VALUES",
+        help=f"one axis; repeat for more. {keys}. {values}",
+    )
+    _add_batch(parser)
+
+
+def _add_basin(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("--xlim", default="-1:1", metavar="LOW:HIGH", help="the starts' horizontal range (default: -1:1)")
+    add("--ylim", default="-1:1", metavar="LOW:HIGH", help="the starts' vertical range (default: -1:1)")
+    add("--resolution", type=count, default=512, metavar="N", help="starts along each side (default: 512)")
+    add("--plane", default="0,1", metavar="I,J", help="the entries of x that vary; --x0 gives the rest (default: 0,1)")
+    _add_batch(parser)
+
+
+def _add_batch(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("--method", help=f"{_METHOD} (default: Auto)")
+    add("--out", metavar="FILE", help="write every run's steps, status and residual: .nc or .csv")
+    add("--keep-x", action="store_true", help="keep every run's x too, in a .nc file")
+    add("--plot", metavar="FILE", help="draw the map: .png, .pdf or .svg")
+    add("--checkpoint", metavar="FOLDER", help="save finished runs here; the same command then resumes")
+    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster whose scheduler has this address")
+
+
+def _add_compare(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("--method", action="append", help=f"{_METHOD}; repeat for each (default: those of the example's source)")
+    add("--out", metavar="FILE", help="write the table: .md, .csv or .tex")
+    add("--plot", metavar="FILE", help="draw the convergence curves: .png, .pdf or .svg")
+
+
+def _add_tune(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("--method", required=True, help=_METHOD)
+    add("--fields", metavar="NAME,...", help="the parameters to learn (default: all)")
+    add("--schedule", action="store_true", help="learn a value for each step, not one constant")
+    add("--steps", type=count, metavar="N", help="the steps to differentiate through (default: 20)")
+    add("--epochs", type=count, metavar="N", help="the optimizer's updates (default: 200)")
+    add("--out", metavar="FILE", help="write the tuned method, for --method: .toml")
+
+
+_OWN_FLAGS = {"solve": _add_solve, "sweep": _add_sweep, "basin": _add_basin, "compare": _add_compare, "tune": _add_tune}
+
+
+def count(text: str) -> int:
+    """A whole number, which may be written 1e5."""
+    try:
+        if (value := float(text)).is_integer() and value >= 0:
+            return int(value)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected a whole number, not {text!r}")
+
+
+def _join_negative_values(argv: Sequence[str]) -> Iterator[str]:
+    """Turn `--xlim -1:1` into `--xlim=-1:1`, since argparse would take the value for a flag."""
+    words = list(argv)
+    while words:
+        word = words.pop(0)
+        negative = word.startswith("--") and "=" not in word and words and re.match(r"-(\.?\d|inf)", words[0], re.I)
+        yield f"{word}={words.pop(0)}" if negative else word
+
+
+def _refuse_unknown_flags(parser: _Parser, words: Sequence[str]) -> None:
+    by_letters = {flag.lstrip("-").lower(): flag for flag in parser.flags}
+    for word in words:
+        flag = word.partition("=")[0]
+        if flag == "--":
+            return
+        if flag.startswith("-") and flag not in parser.flags:
+            close = get_close_matches(flag.lstrip("-").lower(), by_letters, n=1)
+            parser.error(f"Unknown option {flag}" + (f". Did you mean {by_letters[close[0]]}?" if close else "."))

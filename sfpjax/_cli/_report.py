@@ -1,0 +1,58 @@
+"""What a command tells its user: a summary or JSON on stdout, complaints on stderr, and an exit code."""
+
+import enum
+import json
+import math
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+
+class Exit(enum.IntEnum):
+    """The exit codes. 1 is left to Python, for a fault in this program."""
+
+    OK = 0
+    BAD_INPUT = 2
+    INFEASIBLE = 3
+    UNDECIDED = 4
+    INTERRUPTED = 130
+    CLOSED_PIPE = 141
+
+
+class Report(NamedTuple):
+    text: str
+    data: dict[str, Any]
+    code: Exit = Exit.OK
+
+
+def show(report: Report, *, as_json: bool) -> None:
+    print(json.dumps({"sfpjax_format": 1, **_plain(report.data)}, allow_nan=False) if as_json else report.text)
+
+
+def complain(message: str) -> None:
+    """One line on stderr."""
+    print("sfpjax:", *message.split(), file=sys.stderr, flush=True)
+
+
+def aligned(rows: Iterable[tuple[str, str]], indent: str = "  ") -> str:
+    """Labels and their values in two columns. Rows without a value are left out."""
+    rows = [row for row in rows if row[1]]
+    width = max((len(label) for label, _ in rows), default=0)
+    return "\n".join(f"{indent}{label:{width}}  {value}" for label, value in rows)
+
+
+def _plain(value: Any) -> Any:
+    """The value in JSON's types. JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, enum.Enum):
+        return value.name
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, complex):
+        return {"real": _plain(value.real), "imag": _plain(value.imag)}
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)

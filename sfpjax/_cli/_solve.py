@@ -1,0 +1,73 @@
+"""`sfpjax solve`."""
+
+import argparse
+import time
+
+import jax
+import numpy as np
+
+import sfpjax as sfp
+from sfpjax._cli._named import method_from
+from sfpjax._cli._report import Exit, Report, aligned
+from sfpjax._cli._task import Task, read_task
+from sfpjax._data import describe
+from sfpjax._driver import as_method
+from sfpjax._files._write import ANSWER_SUFFIXES, ROOMY_SUFFIXES, write_answer
+from sfpjax._solution import Solution, Status
+
+_VIOLATIONS_SHOWN = 5
+
+
+def run(arguments: argparse.Namespace) -> Report:
+    task = read_task(arguments, ANSWER_SUFFIXES)
+    method, x0 = as_method(method_from(arguments.method)), task.one_start()
+    began = time.perf_counter()
+    solution = jax.device_get(sfp.solve(task.problem, method, x0, history=task.history, **task.options))
+    seconds = time.perf_counter() - began
+
+    status, name = Status(int(solution.status)), type(method).__name__
+    facts = {"status": status.name, "method": name, "stop": task.rule}
+    facts |= {field: getattr(solution, field).item() for field in ("steps", "residual", "tol")}
+    answer = dict(zip("xy", jax.tree.leaves(solution.x), strict=False))
+    code, certificate = _verdict(solution, status), _certificate(solution) if status == Status.INFEASIBLE else {}
+    if task.out:
+        write_answer(task.out, solution.x, facts, certificate)
+    if task.plot:
+        task.save_plot(sfp.plot.convergence({name: solution}))
+
+    explained = code != Exit.OK and status != Status.NONFINITE
+    violated = sfp.most_violated(task.problem, solution.x, _VIOLATIONS_SHOWN) if explained else []
+    rows = {
+        "steps": f"{facts['steps']:,} of {name}, in {seconds:.1f} s",
+        "residual": f"{solution.residual:.3g}",
+        "stop": task.rule_text(facts["tol"]),
+        **{key: describe(part) for key, part in answer.items()},
+        "proof": _where_kept(task) if certificate else "",
+        "wrote": ", ".join(task.written),
+    }
+    lines = [f"{status.name}: {status.message}", aligned(rows.items())]
+    if violated:
+        lines += ["Most violated at this x, with entries counted from 0:", *(f"  {one}" for one in violated)]
+    more = {"seconds": seconds, "most_violated": [one._asdict() for one in violated]}
+    return Report("\n".join(lines), facts | more | answer | certificate, code)
+
+
+def _certificate(solution: Solution) -> dict[str, np.ndarray]:
+    """The certificate's arrays, under names that any file can hold."""
+    C, Q = solution.certificate
+    directions = {"C_x": C[0], "C_y": C[1]} if isinstance(C, tuple) else {"C": C}
+    return {f"certificate_{name}": array for name, array in (directions | {"Q": Q}).items()}
+
+
+def _where_kept(task: Task) -> str:
+    if task.out and task.out.suffix.lower() in ROOMY_SUFFIXES:
+        return f"the certificate is in {task.out}"
+    return "to keep the certificate, use --out FILE.mat, --out FILE.nc or --json"
+
+
+def _verdict(solution: Solution, status: Status) -> Exit:
+    if status == Status.INFEASIBLE:
+        return Exit.INFEASIBLE
+    # A short step proves nothing, but the residual that goes with it may.
+    stopped_there = status in (Status.SMALL_STEP, Status.STOPPED) and solution.residual <= solution.tol
+    return Exit.OK if status == Status.FEASIBLE or stopped_there else Exit.UNDECIDED

@@ -1,0 +1,53 @@
+"""Starts as the command line gives them: an array with one start a row, or `random:COUNT,LOW,HIGH,SEED`."""
+
+import math
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from sfpjax._cli._named import call
+from sfpjax._data import as_count, require
+from sfpjax._files._arrays import parse_array
+from sfpjax._files._limits import check_dense, shape_text
+from sfpjax._files._values import as_dense
+from sfpjax._problem import SplitEquality
+from sfpjax.examples import Example
+
+
+def read_starts(text: str, example: Example) -> PyTree:
+    """The starts along a first axis. For a split equality a row is x and then y, and the result is a pair."""
+    problem = example.problem
+    shapes = [problem.A.in_shape, *([problem.B.in_shape] if isinstance(problem, SplitEquality) else [])]
+    sizes = [math.prod(shape) for shape in shapes]
+    name, _, arguments = text.partition(":")
+    if name.lower() == "random":
+        rows = _random_rows(arguments, sum(sizes), example.x0)
+    else:
+        rows = _as_rows(as_dense(parse_array(text)), sum(sizes), shapes[0])
+    parts = np.split(rows, np.cumsum(sizes)[:-1], axis=1)
+    starts = tuple(part.reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=True))
+    return starts if len(starts) > 1 else starts[0]
+
+
+def _random_rows(arguments: str, size: int, x0: PyTree) -> np.ndarray:
+    reach = max((float(np.abs(part).max()) for part in jax.tree.leaves(x0)), default=0) or 1.0
+
+    def draw(count: int = 1, low: float = -reach, high: float = reach, seed: int = 0) -> np.ndarray:
+        check_dense(shape := (as_count(count, "count", least=1), size))
+        require(lambda a, b: (a <= b) & np.isfinite(b - a), "low and high must be finite and in order", low, high)
+        return np.random.default_rng(as_count(seed, "seed")).uniform(low, high, shape)
+
+    return call(draw, "random", arguments)
+
+
+def _as_rows(array: np.ndarray, size: int, shape: tuple[int, ...]) -> np.ndarray:
+    if array.size == 1:
+        return np.full((1, size), array.item())
+    is_vector = array.size == max(array.shape)
+    one_start = array.size == size and (is_vector or array.shape == shape)
+    if one_start or (math.prod(array.shape[1:]) == size and (array.ndim <= 2 or array.shape[1:] == shape)):
+        return array.reshape(-1, size)
+    raise ValueError(
+        f"a start has {size:,} entries, and several go one a row; but the size is {shape_text(array.shape)}"
+    )

@@ -1,0 +1,74 @@
+"""The command as a process of its own."""
+
+import os
+import shlex
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+from sfpjax._cli._help import COMMANDS
+from sfpjax._cli._parser import parse
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses signals and XDG_CACHE_HOME")
+
+SOLVE = ["solve", "[[1]]", "--C", "box:0,1", "--Q", "point:3", "--method", "CQ:1"]
+
+
+@pytest.fixture
+def start(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONIOENCODING": "ascii"}
+    started = []
+
+    def start(*words, python=(), stdout=subprocess.PIPE, **variables):
+        command = [sys.executable, *python, "-m", "sfpjax", *words]
+        streams = {"stdout": stdout, "stderr": subprocess.PIPE, "text": True}
+        started.append(subprocess.Popen(command, env=environment | variables, cwd=tmp_path, **streams))
+        return started[-1]
+
+    yield start
+    for process in started:
+        with process:
+            process.kill()
+
+
+@pytest.mark.parametrize("words", [[], ["--version"], ["sweep", "--help"], ["slove"]])
+def test_help_imports_nothing_heavy(start, words):
+    out, err = start(*words, python=["-X", "importtime"]).communicate()
+    imported = {line.rpartition("|")[2].strip() for line in err.splitlines()}
+    assert "argparse" in imported
+    assert not imported & {"jax", "numpy", "scipy"}
+    assert "sfpjax" in out or "Did you mean" in err
+
+
+def test_the_examples_in_the_help_parse():
+    for command in COMMANDS.values():
+        for example in command.examples:
+            assert parse(shlex.split(example.replace("\\\n", ""))[1:]).problem
+
+
+def test_a_closed_pipe_is_silent(start):
+    reader, writer = os.pipe()
+    os.close(reader)
+    process = start("methods", stdout=writer)
+    os.close(writer)
+    assert (process.communicate()[1], process.returncode) == ("", 141)
+
+
+def test_a_repeated_command_compiles_nothing_and_ctrl_c_ends_a_compiled_loop(start, tmp_path):
+    first = start(*SOLVE)
+    assert (first.communicate()[1], first.returncode) == ("", 4)
+    compiled = set((tmp_path / "sfpjax").glob("*-cache"))
+    assert compiled
+
+    endless = start(*SOLVE, "--max-steps", "2e9", "--out", "x.npy", JAX_LOG_COMPILES="1")
+    assert any("cache hit for 'jit__run'" in line for line in endless.stderr)
+    time.sleep(0.5)
+    endless.send_signal(signal.SIGINT)
+    assert endless.wait(timeout=30) == 130
+    assert "Traceback" not in endless.stderr.read()
+    assert set((tmp_path / "sfpjax").glob("*-cache")) == compiled
+    assert not (tmp_path / "x.npy").exists()
