@@ -7,11 +7,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from sfpjax._driver import RUNNING
 from sfpjax._engine._batch import Batch, Columns
-from sfpjax._engine._kernel import EMPTY, Orders
+from sfpjax._engine._kernel import Orders
 from sfpjax._engine._plan import plan_for
 
 _CALL_SECONDS = 0.1  # Ctrl-C and the progress bar wait for a call to return
@@ -50,7 +50,7 @@ class Engine:
         self.plan = plan_for(batch, self.devices[0].platform, lanes)
         self._data = [leaf for leaf in jax.tree.leaves(batch) if eqx.is_array(leaf)]
         self._x64 = jax.config.jax_enable_x64  # a thread does not inherit its caller's
-        self._shared: dict[jax.Device, list[Array]] = {}
+        self._shared: dict[jax.Device, PyTree] = {}
         self._lock = threading.Lock()
 
     def work(self, seat: int, pool: Pool, runs: np.ndarray, drain: bool, seconds: float) -> Shift:
@@ -82,7 +82,7 @@ class Engine:
     def _call(self, device: jax.Device, pool: Pool, drain: bool) -> Shift:
         stages, sizes = self.plan.stages, self.plan.sizes
         if pool.lanes is None:
-            blank = [np.full((sizes.lanes, *v.aval.shape), EMPTY, v.aval.dtype) for v in stages.begin.outputs]
+            blank = self.plan.empty_pool()
             passes = max(int(sizes.passes_a_second * _CALL_SECONDS), 1)
             pool = pool._replace(lanes=blank, held=np.full(sizes.lanes, -1, np.int32), passes=passes)  # type: ignore[arg-type]
         waiting = min(len(pool.backlog), sizes.queue)
@@ -93,7 +93,7 @@ class Engine:
         last = drain and waiting == len(pool.backlog)
         orders = Orders(numbers[sizes.lanes : -1], np.int32(waiting), np.int32(pool.passes), np.bool_(last))  # type: ignore[arg-type]
         begun = time.perf_counter()
-        outcome = self.plan.compiled(device)(self._shared_on(device), pool.lanes, orders)
+        outcome = self.plan.compiled(device)(*self._shared_on(device), pool.lanes, orders)
         rows, started, made = np.asarray(outcome.rows), int(outcome.started), int(outcome.passes)
         passes = int(min(made * _CALL_SECONDS / (time.perf_counter() - begun) + 1, 8 * pool.passes, 2**30))
         columns = dict(zip(stages.names, map(np.asarray, outcome.columns), strict=True))
@@ -104,7 +104,7 @@ class Engine:
             {name: column[finished] for name, column in columns.items()},
         )
 
-    def _shared_on(self, device: jax.Device) -> list[Array]:
+    def _shared_on(self, device: jax.Device) -> PyTree:
         """What all runs have in common: computed once, and copied once to each device."""
         with self._lock:
             if device not in self._shared:

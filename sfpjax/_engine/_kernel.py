@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array
 
 from sfpjax._driver import RUNNING
+from sfpjax._engine._columns import run_as_columns
 from sfpjax._engine._program import Program
-from sfpjax._engine._sizes import Sizes
+from sfpjax._engine._sizes import Layout, Sizes
 from sfpjax._engine._stages import Stages
 
 EMPTY = 0  # the status of a lane without a run; anything but RUNNING
@@ -35,13 +36,20 @@ class Outcome(NamedTuple):
     passes: Array
 
 
-def kernel(stages: Stages, sizes: Sizes, shared: list[Array], pool: list[Array], orders: Orders) -> Outcome:
-    """Work until the passes are used up or the pool wants more runs."""
+def kernel(
+    stages: Stages, sizes: Sizes, shared: list[Array], transposes: dict[int, Array], pool: list[Array], orders: Orders
+) -> Outcome:
+    """Work until the passes are used up or the pool wants more runs. `transposes` is by place in `shared`."""
     first_of_state = len(pool) - len(stages.advance.outputs)
     status, no_row = first_of_state + stages.status, sizes.lanes + sizes.queue
 
     def on_lanes(program: Program, *lanes: Array) -> list[Array]:
+        if sizes.layout is Layout.COLUMNS:
+            return run_as_columns(program, shared, list(lanes), {id(shared[i]): t for i, t in transposes.items()})
         return jax.vmap(lambda *lane: program.run([*shared, *lane]))(*lanes)
+
+    def along_lanes(mask: Array, like: Array) -> Array:
+        return mask if sizes.lane_axis else mask.reshape(-1, *[1] * (like.ndim - 1))
 
     def refill(now: Outcome) -> Outcome:
         free = now.rows == no_row
@@ -49,7 +57,7 @@ def kernel(stages: Stages, sizes: Sizes, shared: list[Array], pool: list[Array],
         taken = free & (place < orders.waiting)
         fresh = on_lanes(stages.begin, orders.queue.at[jnp.where(taken, place, 0)].get(**_IN_BOUNDS))
         fresh[status] = jnp.where(taken, fresh[status], EMPTY)
-        pool = [jax.vmap(jnp.where)(free, new, old) for new, old in zip(fresh, now.pool, strict=True)]
+        pool = [jnp.where(along_lanes(free, old), new, old) for new, old in zip(fresh, now.pool, strict=True)]
         rows = jnp.where(taken, sizes.lanes + place, now.rows)
         return now._replace(pool=pool, rows=rows, started=jnp.minimum(place[-1] + 1, orders.waiting))
 
@@ -73,7 +81,7 @@ def kernel(stages: Stages, sizes: Sizes, shared: list[Array], pool: list[Array],
         running = now.pool[status] == RUNNING
         rows = jnp.where(running, no_row, now.rows)
         reports = zip(now.columns, on_lanes(stages.report, *now.pool), strict=True)
-        columns = [old.at[rows].set(new, **_IN_BOUNDS) for old, new in reports]
+        columns = [old.at[rows].set(jnp.moveaxis(new, sizes.lane_axis, 0), **_IN_BOUNDS) for old, new in reports]
         return now._replace(columns=columns, rows=jnp.where(running, now.rows, no_row))
 
     def has_work(now: Outcome) -> Array:

@@ -10,16 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from sfpjax._engine._batch import Batch
-from sfpjax._engine._kernel import Orders, kernel
-from sfpjax._engine._program import Value
+from sfpjax._engine._columns import worth_transposing
+from sfpjax._engine._kernel import EMPTY, Orders, kernel
 from sfpjax._engine._scalars import on_scalars
-from sfpjax._engine._sizes import choose_sizes
+from sfpjax._engine._sizes import Layout, Sizes, choose_sizes
 from sfpjax._engine._stages import cut_into_stages
-
-# XLA stops at 256 bits by default. Processors without wider vectors ignore this.
-_COMPILER_OPTIONS = {
-    "cpu": {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-}
 
 
 class Plan:
@@ -33,34 +28,46 @@ class Plan:
         data = [leaf for leaf in leaves if _is_data(leaf)]
         self.stages = cut_into_stages(build, data)
         self.sizes = choose_sizes(self.stages, build(data).size, backend, lanes)
-        if self.sizes.scalars:
+        if self.sizes.layout is Layout.SCALARS:
             self.stages = on_scalars(self.stages)
-        self.share = jax.jit(self.stages.share.run)
+        self._transposed = worth_transposing(self.stages) if self.sizes.layout is Layout.COLUMNS else []
+        self.share = jax.jit(lambda data: self._with_transposes(self.stages.share.run(data)))
         self.kernel = functools.partial(kernel, self.stages, self.sizes)
-        self._jitted = jax.jit(self.kernel, compiler_options=_COMPILER_OPTIONS.get(backend))
+        self._jitted = jax.jit(self.kernel, compiler_options=_cpu_options(self.sizes) if backend == "cpu" else None)
         self._compiled: dict[jax.Device, Any] = {}
         self._lock = threading.Lock()
 
-    def arguments(self, device: jax.Device | None = None) -> tuple[list[Any], list[Any], Orders]:
+    def _with_transposes(self, shared: list[Array]) -> tuple[list[Array], dict[int, Array]]:
+        return shared, {place: shared[place].T for place in self._transposed}
+
+    def empty_pool(self) -> list[np.ndarray]:
+        """Lanes without runs."""
+        lanes = self.sizes.lanes
+        avals = (value.aval for value in self.stages.begin.outputs)
+        return [
+            np.full((*a.shape, lanes) if self.sizes.lane_axis else (lanes, *a.shape), EMPTY, a.dtype) for a in avals
+        ]
+
+    def arguments(self) -> tuple[Any, ...]:
         """The shapes and types of the kernel's arguments."""
-        sharding = device and jax.sharding.SingleDeviceSharding(device)
-
-        def like(shape: tuple[int, ...], dtype: Any) -> Any:
-            return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
-
-        def like_each(values: list[Value], *lanes: int) -> list[Any]:
-            return [like((*lanes, *value.aval.shape), value.aval.dtype) for value in values]
-
-        count = like((), np.int32)
-        orders = Orders(like((self.sizes.queue,), np.int32), count, count, like((), bool))
-        return like_each(self.stages.share.outputs), like_each(self.stages.begin.outputs, self.sizes.lanes), orders
+        shared = [jax.ShapeDtypeStruct(value.aval.shape, value.aval.dtype) for value in self.stages.share.outputs]
+        orders = Orders(np.zeros(self.sizes.queue, np.int32), np.int32(0), np.int32(0), np.False_)  # type: ignore[arg-type]
+        return jax.eval_shape(lambda s, *rest: (*self._with_transposes(s), *rest), shared, self.empty_pool(), orders)
 
     def compiled(self, device: jax.Device) -> Any:
         """The kernel for a device, compiled by the first thread that asks."""
         with self._lock:
             if device not in self._compiled:
-                self._compiled[device] = self._jitted.lower(*self.arguments(device)).compile()
+                there = jax.sharding.SingleDeviceSharding(device)
+                args = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), self.arguments())
+                self._compiled[device] = self._jitted.lower(*args).compile()
             return self._compiled[device]
+
+
+def _cpu_options(sizes: Sizes) -> dict[str, Any]:
+    """Keep optimization barriers, and use 512-bit vectors where the processor has them."""
+    skipped = ["cse_barrier_expander"] + ["cpu-parallel-task-assigner"] * (not sizes.splits_operations)
+    return {"xla_disable_hlo_passes": ",".join(skipped), "xla_cpu_prefer_vector_width": 512}
 
 
 def plan_for(batch: Batch, backend: str, lanes: int | None) -> Plan:

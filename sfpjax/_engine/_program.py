@@ -1,11 +1,18 @@
 """Traced code as one flat list of operations, which can be cut into stages and run again."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
+ENTRYWISE = {
+    *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "clamp", "select_n"),
+    *("sqrt", "rsqrt", "square", "pow", "integer_pow", "exp", "expm1", "log", "log1p", "logistic"),
+    *("sin", "cos", "tanh", "real", "imag", "conj", "complex", "convert_element_type", "stop_gradient", "copy"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite"),
+}
 # Calls that only group operations or carry a rule for derivatives, which the engine never takes.
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 
@@ -25,19 +32,25 @@ class Operation(NamedTuple):
     params: dict[str, Any]
     inputs: list[Value]
     outputs: list[Value]
-    has_effects: bool = False
+    bodies: dict[str, list["Program"]]  # the params that are code: a loop's body, a conditional's branches
+    has_effects: bool
+
+    @property
+    def name(self) -> str:
+        """The primitive's name."""
+        return self.primitive.name
 
     def bind(self, args: Sequence[Any]) -> list[Any]:
         """Apply the primitive to arrays."""
         result = self.primitive.bind(*args, **self.params)
         return result if self.primitive.multiple_results else [result]
 
-    def bodies(self) -> Iterator["Program"]:
-        """The programs inside it: the body of a loop, the branches of a conditional."""
-        for param in self.params.values():
-            for part in param if isinstance(param, tuple) else (param,):
-                if isinstance(part, ClosedJaxpr | Jaxpr):
-                    yield Program.of(part)
+    def inner(self) -> Iterator["Program"]:
+        """The programs inside it."""
+        return (body for bodies in self.bodies.values() for body in bodies)
+
+
+Apply = Callable[[Operation, list[Any]], list[Any]]
 
 
 class Program(NamedTuple):
@@ -49,21 +62,26 @@ class Program(NamedTuple):
 
     @staticmethod
     def of(traced: ClosedJaxpr | Jaxpr) -> "Program":
-        """A jaxpr with its calls inlined, less what its outputs do not need."""
+        """A jaxpr with its calls inlined, nothing computed twice, and nothing that its outputs do not need."""
         inputs = [Value(var.aval) for var in getattr(traced, "jaxpr", traced).invars]
-        operations: list[Operation] = []
+        operations: dict[Hashable, Operation] = {}
         outputs = _inline(traced, inputs, operations)
-        return Program(inputs, needed(operations, outputs, effects=True), outputs)
+        return Program(inputs, needed(list(operations.values()), outputs, effects=True), outputs)
 
-    def run(
-        self, args: Iterable[Any], apply: Callable[[Operation, list[Any]], list[Any]] = Operation.bind
-    ) -> list[Any]:
+    def run(self, args: Iterable[Any], apply: Apply = Operation.bind) -> list[Any]:
         """The outputs for these inputs, with `apply` carrying out each operation."""
         known = dict(zip(self.inputs, args, strict=True))
         for operation in self.operations:
             results = apply(operation, [known.get(value, value.constant) for value in operation.inputs])
             known.update(zip(operation.outputs, results, strict=True))
         return [known.get(value, value.constant) for value in self.outputs]
+
+    def walk(self) -> Iterator[Operation]:
+        """Every operation, those inside loops and conditionals too."""
+        for operation in self.operations:
+            yield operation
+            for body in operation.inner():
+                yield from body.walk()
 
 
 def needed(operations: Sequence[Operation], outputs: Iterable[Value], *, effects: bool = False) -> list[Operation]:
@@ -76,10 +94,10 @@ def needed(operations: Sequence[Operation], outputs: Iterable[Value], *, effects
     return kept[::-1]
 
 
-def _inline(traced: Any, inputs: list[Value], operations: list[Operation]) -> list[Value]:
-    jaxpr = getattr(traced, "jaxpr", traced)
+def _inline(traced: Any, inputs: list[Value], operations: dict[Hashable, Operation]) -> list[Value]:
+    jaxpr, constants = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
     values = dict(zip(jaxpr.invars, inputs, strict=True))
-    values |= {var: Value(var.aval, c) for var, c in zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True)}
+    values |= {var: Value(var.aval, constant) for var, constant in zip(jaxpr.constvars, constants, strict=True)}
 
     def read(variables: Iterable[Any]) -> list[Value]:
         return [Value(var.aval, var.val) if isinstance(var, Literal) else values[var] for var in variables]
@@ -89,6 +107,47 @@ def _inline(traced: Any, inputs: list[Value], operations: list[Operation]) -> li
             outputs = _inline(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], read(eqn.invars), operations)
         else:
             outputs = [Value(var.aval) for var in eqn.outvars]
-            operations.append(Operation(eqn.primitive, eqn.params, read(eqn.invars), outputs, bool(eqn.effects)))
+            new = Operation(
+                eqn.primitive, eqn.params, read(eqn.invars), outputs, _bodies(eqn.params), bool(eqn.effects)
+            )
+            outputs = operations.setdefault(_key(new, {}), new).outputs
         values.update(zip(eqn.outvars, outputs, strict=True))
     return read(jaxpr.outvars)
+
+
+def _bodies(params: dict[str, Any]) -> dict[str, list[Program]]:
+    parts = {name: param if isinstance(param, tuple) else (param,) for name, param in params.items()}
+    code = {name: [p for p in each if isinstance(p, ClosedJaxpr | Jaxpr)] for name, each in parts.items()}
+    return {name: list(map(Program.of, each)) for name, each in code.items() if each}
+
+
+def _key(operation: Operation, names: dict[Value, Hashable]) -> Hashable:
+    """Equal for operations that compute the same. XLA finds such pairs too, but not inside fused sparse products."""
+    if operation.has_effects:
+        return object()
+    # A custom batching rule is a new object in each trace, and computes what the body does.
+    skipped = (*operation.bodies, *(("rule",) if operation.name == "custom_vmap_call" else ()))
+    params = tuple((name, param) for name, param in operation.params.items() if name not in skipped)
+    key = operation.primitive, params, _names(operation.inputs, names), tuple(map(_program_key, operation.inner()))
+    try:
+        hash(key)
+    except TypeError:
+        return object()
+    return key
+
+
+def _program_key(program: Program) -> Hashable:
+    made = (value for operation in program.operations for value in operation.outputs)
+    names: dict[Value, Hashable] = {value: place for place, value in enumerate((*program.inputs, *made))}
+    return tuple(_key(operation, names) for operation in program.operations), _names(program.outputs, names)
+
+
+def _names(values: list[Value], names: dict[Value, Hashable]) -> Hashable:
+    def name(value: Value) -> Hashable:
+        if value.constant is None:
+            return names.get(value, value)
+        if value.aval.shape or not isinstance(value.aval.dtype, np.dtype):
+            return "array", id(value.constant)
+        return value.aval, np.asarray(value.constant).tobytes()
+
+    return tuple(map(name, values))

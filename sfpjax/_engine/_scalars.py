@@ -7,7 +7,6 @@ fuses that into a few vectorized loops, where arrays of shape (lanes, 2) would l
 import math
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from sfpjax._engine._program import Operation, Program, Value
+from sfpjax._engine._program import ENTRYWISE, Operation, Program, Value
 from sfpjax._engine._stages import Stages
 
 _MOST_ENTRIES = 64
-
-_ENTRYWISE = {
-    *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "clamp", "select_n"),
-    *("sqrt", "rsqrt", "square", "pow", "integer_pow", "exp", "expm1", "log", "log1p", "logistic"),
-    *("sin", "cos", "tanh", "real", "imag", "conj", "complex", "convert_element_type", "stop_gradient", "copy"),
-    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite"),
-}
 
 
 def on_scalars(stages: Stages) -> Stages:
@@ -75,10 +67,10 @@ def _run(program: Program, args: list[PyTree]) -> list[PyTree]:
 
 
 def _apply(operation: Operation, args: list[PyTree]) -> list[PyTree]:
-    name, values = operation.primitive.name, operation.inputs + operation.outputs
+    name, values = operation.name, operation.inputs + operation.outputs
     if name == "while":
-        return _while(args, **operation.params)
-    rule = _entrywise if name in _ENTRYWISE else _RULES.get(name)
+        return _while(operation, args)
+    rule = _entrywise if name in ENTRYWISE else _RULES.get(name)
     if rule is None or not all(_is_small(value.aval.shape) for value in values):
         return operation.bind(_joined(args, operation.inputs))
     grids = [_grid(arg, value.aval.shape) for arg, value in zip(args, operation.inputs, strict=True)]
@@ -132,8 +124,9 @@ def _slice(operation: Operation, grid: np.ndarray) -> np.ndarray:
     return grid[*map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * grid.ndim), ...]
 
 
-def _while(args: list[PyTree], cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int) -> list[PyTree]:
-    condition, body = Program.of(cond_jaxpr), Program.of(body_jaxpr)
+def _while(operation: Operation, args: list[PyTree]) -> list[PyTree]:
+    (condition,), (body,) = operation.bodies["cond_jaxpr"], operation.bodies["body_jaxpr"]
+    cond_nconsts, body_nconsts = operation.params["cond_nconsts"], operation.params["body_nconsts"]
     args = [_split(arg) for arg in args]
     held = cond_nconsts + body_nconsts
     return lax.while_loop(

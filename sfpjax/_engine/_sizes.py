@@ -5,6 +5,7 @@ Never from a timing or the number of workers: the width fixes the order of sums,
 
 import math
 from collections.abc import Iterable
+from enum import Enum, auto
 from typing import NamedTuple
 
 from sfpjax._engine._program import Operation, Program, Value
@@ -23,8 +24,18 @@ _CACHE_BYTES = {"cpu": 2**17}  # for the lanes' states; their temporaries take s
 _DEVICE_BYTES = 2**26
 _LANES = {"cpu": (32, 256)}
 _DEVICE_LANES = (32, 2**17)
+_COLUMNS_FROM = 8  # lanes
+_SHARED_AMONG_CORES_FROM = 2**21  # bytes; below, waking a thread costs more than it saves
 _POOL_BYTES = 2**28
 _OUTPUT_BYTES = 2**22
+
+
+class Layout(Enum):
+    """How a pool holds its lanes' arrays."""
+
+    SCALARS = auto()  # entry by entry, for the smallest problems
+    COLUMNS = auto()  # lanes last, for vectors
+    ROWS = auto()  # lanes first, as in `jax.vmap`: for images and matrices, and for narrow pools
 
 
 class Sizes(NamedTuple):
@@ -34,7 +45,13 @@ class Sizes(NamedTuple):
     queue: int  # runs that one call can start
     patience: int  # idle lane-passes that cost as much as a refill
     passes_a_second: int  # a first guess
-    scalars: bool
+    layout: Layout
+    splits_operations: bool  # XLA may share one operation among the cores
+
+    @property
+    def lane_axis(self) -> int:
+        """Where the lanes stand among the axes of a pool's arrays."""
+        return -1 if self.layout is Layout.COLUMNS else 0
 
 
 def choose_sizes(stages: Stages, runs: int, backend: str, lanes: int | None) -> Sizes:
@@ -50,13 +67,15 @@ def choose_sizes(stages: Stages, runs: int, backend: str, lanes: int | None) -> 
         share = -(-runs // 2) if backend == "cpu" else runs
         lanes = min(2 ** (widest.bit_length() - 1), 2 ** (share - 1).bit_length())
     refill = _cost(stages.begin) + _cost(stages.report) + _BOOKKEEPING + 2 * lane_bytes // 8
+    columns = lanes >= _COLUMNS_FROM and all(value.aval.ndim <= 1 for value in stages.begin.outputs)
     queue = min(_OUTPUT_BYTES // _bytes(stages.report.outputs), 64 * lanes)
     return Sizes(
         lanes=lanes,
         queue=max(queue, lanes),
         patience=min(math.ceil(lanes * refill / step), 2**30),
         passes_a_second=math.ceil(_COST_OF_A_SECOND / (step * lanes + 2000)),
-        scalars=scalars,
+        layout=Layout.SCALARS if scalars else Layout.COLUMNS if columns else Layout.ROWS,
+        splits_operations=lanes * lane_bytes >= _SHARED_AMONG_CORES_FROM,
     )
 
 
@@ -73,7 +92,7 @@ def _cost(program: Program, terms: float = _TERMS_PER_OPERATION) -> float:
 
 
 def _cost_of(operation: Operation, terms: float) -> float:
-    name, entries = operation.primitive.name, _largest(operation.outputs)
+    name, entries = operation.name, _largest(operation.outputs)
     if name == "dot_general":
         (summed, _), _ = operation.params["dimension_numbers"]
         return entries * math.prod(operation.inputs[0].aval.shape[axis] for axis in summed) / terms
@@ -82,4 +101,4 @@ def _cost_of(operation: Operation, terms: float) -> float:
     if name.startswith("reduce"):
         return _largest(operation.inputs)
     trips = _TRIPS_OF_A_LOOP if name == "while" else operation.params.get("length", 1)
-    return entries + trips * sum(_cost(body, terms) for body in operation.bodies())
+    return entries + trips * sum(_cost(body, terms) for body in operation.inner())

@@ -82,7 +82,7 @@ def _cut(whole: Program, state_size: int) -> tuple[Program, Program, Program, Pr
 
     def stage(wanted: _Depends, outputs: list[Value], effects: bool) -> Program:
         """The work of one level that leads to `outputs`. Its inputs are all that it takes from elsewhere."""
-        own = [op for op in operations if level(*op.inputs) == wanted or op.primitive.name in _FREE]
+        own = [op for op in operations if level(*op.inputs) == wanted or op.name in _FREE]
         kept = needed(own, outputs, effects=effects)
         return Program(_taken_from_outside(kept, outputs), kept, outputs)
 

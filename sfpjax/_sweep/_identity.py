@@ -135,7 +135,7 @@ def _code(program: Program) -> str:
     for line, operation in enumerate(program.operations):
         settings = {key: value for key, value in sorted(operation.params.items()) if not _is_code(value)}
         text = re.sub(r"0x[0-9a-f]+", "", repr(settings))
-        lines += [operation.primitive.name, text, *map(name, operation.inputs), *map(_code, operation.bodies())]
+        lines += [operation.name, text, *map(name, operation.inputs), *map(_code, operation.inner())]
         names |= {value: f"{line}.{place}" for place, value in enumerate(operation.outputs)}
     return _digest(*lines, *map(name, program.outputs))
 

@@ -1,0 +1,127 @@
+"""A program over many lanes, with the lanes as the last axis.
+
+`jax.vmap` puts them first. As columns, a batch meets a dense or sparse matrix in one product with no
+transposition, and a sum over a short vector is still vectorized, across the lanes.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from sfpjax._engine._program import ENTRYWISE, Operation, Program
+from sfpjax._engine._stages import Stages
+
+_REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "reduce_prod"}
+_MOST_COPIED_BYTES = 2**28
+
+
+class _Lanes(NamedTuple):
+    """An array that differs between lanes. A plain array is shared by all."""
+
+    array: Array
+
+
+def run_as_columns(
+    program: Program, shared: list[Array], lanes: list[Array], transposes: dict[int, Array]
+) -> list[Array]:
+    """The program's outputs for each lane. `transposes` holds those of some shared matrices, by their `id`."""
+    interpreter = _Interpreter(lanes[-1].shape[-1], transposes)
+    return interpreter.run(program, [*shared, *map(_Lanes, lanes)])
+
+
+def worth_transposing(stages: Stages) -> list[int]:
+    """The places of the shared matrices that multiply from the right, and are faster stored transposed too."""
+    shapes = {
+        operation.inputs[side].aval.shape
+        for operation in stages.advance.walk()
+        if (side := _matrix_side(operation)) is not None and operation.params["dimension_numbers"][0][side] == (0,)
+    }
+    avals = enumerate(value.aval for value in stages.share.outputs)
+    return [place for place, a in avals if a.shape in shapes and a.size * a.dtype.itemsize <= _MOST_COPIED_BYTES]
+
+
+def _matrix_side(operation: Operation) -> int | None:
+    """For a product of a matrix and a vector, which operand is the matrix."""
+    ranks = [value.aval.ndim for value in operation.inputs + operation.outputs]
+    if (
+        operation.name != "dot_general"
+        or ranks not in ([2, 1, 1], [1, 2, 1])
+        or operation.params["dimension_numbers"][1][0]
+    ):
+        return None
+    return ranks.index(2)
+
+
+class _Interpreter(NamedTuple):
+    width: int
+    transposes: dict[int, Array]
+
+    def run(self, program: Program, args: list[Any]) -> list[Array]:
+        outputs = program.run(args, self.apply)
+        return [self.spread(output, value.aval.shape) for output, value in zip(outputs, program.outputs, strict=True)]
+
+    def spread(self, arg: Any, shape: tuple[int, ...]) -> Array:
+        """A scalar or an array of the same rank, broadcast to `shape` in every lane."""
+        array = arg.array if isinstance(arg, _Lanes) else jnp.expand_dims(arg, -1)
+        return array if array.shape == (*shape, self.width) else jnp.broadcast_to(array, (*shape, self.width))
+
+    def apply(self, operation: Operation, args: list[Any]) -> list[Any]:
+        varies = [isinstance(arg, _Lanes) for arg in args]
+        if not any(varies):
+            return operation.bind(args)
+        name, shape = operation.name, operation.outputs[0].aval.shape if operation.outputs else ()
+        if name in ENTRYWISE:
+            results = operation.bind([self.spread(arg, shape) for arg in args])
+        elif name in _REDUCTIONS:
+            results = operation.bind([args[0].array])
+        elif name == "broadcast_in_dim":
+            axes = (*operation.params["broadcast_dimensions"], len(shape))
+            results = [lax.broadcast_in_dim(args[0].array, (*shape, self.width), axes)]
+        elif (side := _matrix_side(operation)) is not None and not varies[side]:
+            results = [self.product(operation, side, args[side], args[1 - side].array)]
+        elif name == "while":
+            results = self.loop(operation, args)
+        elif name == "cond" and not varies[0]:
+            branches = (functools.partial(self.run, branch, args[1:]) for branch in operation.bodies["branches"])
+            results = lax.switch(args[0], list(branches))
+        else:
+            return self.by_vmap(operation, args, varies)
+        return list(map(_Lanes, results))
+
+    def product(self, operation: Operation, side: int, matrix: Array, columns: Array) -> Array:
+        (summed,) = operation.params["dimension_numbers"][0][side]
+        if summed == 0 and id(matrix) in self.transposes:
+            matrix, summed = self.transposes[id(matrix)], 1
+        params = operation.params | {"dimension_numbers": (((summed,), (0,)), ((), ()))}
+        return operation.primitive.bind(matrix, columns, **params)
+
+    def loop(self, operation: Operation, args: list[Any]) -> list[Array]:
+        (condition,), (body,) = operation.bodies["cond_jaxpr"], operation.bodies["body_jaxpr"]
+        first, second = operation.params["cond_nconsts"], operation.params["body_nconsts"]
+
+        def judged(carry: list[Array]) -> tuple[list[Array], Array]:
+            return carry, self.run(condition, [*args[:first], *map(_Lanes, carry)])[0]
+
+        def trip(state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+            carry, going = state
+            following = self.run(body, [*args[first : first + second], *map(_Lanes, carry)])
+            return judged([jnp.where(going, new, old) for new, old in zip(following, carry, strict=True)])
+
+        start = [
+            self.spread(arg, v.aval.shape) for arg, v in zip(args[first + second :], operation.outputs, strict=True)
+        ]
+        return lax.while_loop(lambda state: state[1].any(), trip, judged(start))[0]
+
+    def by_vmap(self, operation: Operation, args: list[Any], varies: list[bool]) -> list[Any]:
+        arrays = [arg.array if isinstance(arg, _Lanes) else arg for arg in args]
+        axes = ([-1 if flag else None for flag in varies],)
+        if operation.name.startswith("unvmap"):  # these reduce over the lanes
+            return jax.vmap(operation.bind, axes, None)(arrays)
+        # XLA would otherwise repeat a sparse product in each loop that reads it, and its operand for each term.
+        fence = lax.optimization_barrier if operation.name == "custom_vmap_call" else list
+        arrays = [fence([array])[0] if flag else array for array, flag in zip(arrays, varies, strict=True)]
+        return list(map(_Lanes, fence(jax.vmap(operation.bind, axes, -1)(arrays))))
