@@ -49,12 +49,25 @@ def measure(request: Request, history: str | None, repeats: int, warm_up: bool) 
     return Measurement(solution, None if applications < 0 else int(applications), seconds, compile_seconds)
 
 
+@dataclasses.dataclass(frozen=True)
+class _MarkedSteps:
+    """A method whose steps alone see the marked operators, so that no stopping test or proof is counted."""
+
+    method: PyTree
+    marked_params: PyTree
+
+    def step(self, state: PyTree, params: PyTree) -> PyTree:
+        return self.method.step(state, self.marked_params)
+
+    def __getattr__(self, name: str) -> PyTree:
+        return getattr(self.method, name)
+
+
 @partial(jax.jit, static_argnums=(1, 2, 3))
 def _run(arrays: Request, settings: PyTree, history: str | None, length: int) -> tuple[Solution, Array]:
     job, run = start(eqx.combine(arrays, jax.tree.unflatten(*settings)))
     record = recorder(job, history)
-    # Only the method's own operators are marked, so the stopping test is not counted.
-    marked = job._replace(params=with_marks(job.params, job.problem))
+    marked = job._replace(method=_MarkedSteps(job.method, with_marks(job.params, job.problem)))
 
     def note(records: PyTree, run: Run) -> PyTree:
         return jax.tree.map(lambda past, now: past.at[run.steps].set(now), records, record(run.state.x))

@@ -34,8 +34,8 @@ class Example:
             "problem": repr(self.problem).replace("\n", "\n  "),
             "x0": _describe_point(self.x0),
             "options": ", ".join(f"{key}={getattr(v, '__name__', None) or repr(v)}" for key, v in self.options.items()),
-            "methods": ", ".join(self.methods),
-            "starts": ", ".join(self.starts or ()),
+            "methods": "; ".join(self.methods),
+            "starts": "; ".join(self.starts or ()),
             "truth": _describe_point(self.truth),
         }
         return "\n".join(["Example", *(f"  {name}: {text}" for name, text in shown.items() if text)])

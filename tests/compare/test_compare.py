@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import sfpjax as sfp
 from sfpjax import Status
-from sfpjax.methods import CQ, SSPA, DoubleProjection
+from sfpjax.methods import CQ, SSPA, Auto, DoubleProjection
 from sfpjax.sets import Box, Point, Space
 
 OPTIONS = {"tol": 1e-8, "max_steps": 2000}
@@ -65,6 +65,13 @@ def test_every_trial_of_a_line_search_is_counted():
     assert hasty.applications == hasty.steps * (2 + 2 * 2)
     assert hasty.bound_hits == hasty.steps > 0
     assert patient.history is None
+
+
+def test_the_default_method_can_prove_infeasibility_and_only_its_steps_are_counted():
+    problem = sfp.Problem(np.eye(1), Box(0, 1), Point(3.0))
+    auto, cq = sfp.compare(problem, [Auto(), CQ()], max_steps=500).rows
+    assert (auto.status, cq.status) == (Status.INFEASIBLE, Status.MAX_STEPS)
+    assert auto.applications == 2 * auto.steps > 0
 
 
 def test_a_split_equality_takes_pairs_of_starts():

@@ -1,0 +1,1 @@
+"""The tables and figures of the five papers, with the printed values beside the measured ones."""
