@@ -19,7 +19,7 @@ import numpy as np
 
 from sfpjax._engine._batch import Batch
 from sfpjax._engine._dispatch import Crew
-from sfpjax._engine._engine import Engine, Pool, Shift
+from sfpjax._engine._engine import Engine, Pool, Shift, count_cores
 
 _SHIFT_SECONDS = 0.5
 _HEAD_COUNT_SECONDS = 2
@@ -31,7 +31,7 @@ class _Delivery(distributed.WorkerPlugin):
     def __init__(self, batch: Batch, lanes: int | None) -> None:
         on_host = jax.tree.map(lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, batch)
         # Unpacked only at the caller's precision, or JAX arrays in a user's closure would be narrowed.
-        self.packed, self.lanes, self.x64 = cloudpickle.dumps(on_host), lanes, jax.config.jax_enable_x64
+        self.packed, self.x64 = cloudpickle.dumps((on_host, lanes, count_cores())), jax.config.jax_enable_x64
 
     def setup(self, worker: distributed.Worker) -> None:
         self.lock = threading.Lock()
@@ -39,7 +39,7 @@ class _Delivery(distributed.WorkerPlugin):
 
     def engine(self) -> Engine:
         with self.lock, jax.enable_x64(self.x64):
-            self.unpacked = self.unpacked or Engine(pickle.loads(self.packed), self.lanes)
+            self.unpacked = self.unpacked or Engine(*pickle.loads(self.packed))
             return self.unpacked
 
 

@@ -1,6 +1,5 @@
 """Handing runs to workers as they come free."""
 
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -25,9 +24,8 @@ class Crew(NamedTuple):
 @contextmanager
 def local_crew(engine: Engine, runs: int) -> Iterator[Crew]:
     """A thread for each device and, on a CPU, for each core."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     lanes = engine.plan.sizes.lanes
-    seats = min(max(len(engine.devices), cores if engine.devices[0].platform == "cpu" else 1), -(-runs // lanes))
+    seats = 1 if runs <= lanes else min(engine.seats, 2 * runs // lanes, runs)
 
     def work_here(seat: int, pool: Pool, numbers: np.ndarray, drain: bool) -> Future[Shift]:
         done: Future[Shift] = Future()
@@ -37,9 +35,9 @@ def local_crew(engine: Engine, runs: int) -> Iterator[Crew]:
     if seats <= 1:
         yield Crew(lambda: 1, work_here, lanes)
         return
-    threads = ThreadPoolExecutor(seats, "sfpjax")
+    threads, portion = ThreadPoolExecutor(seats, "sfpjax"), min(lanes, -(-runs // seats))
     try:
-        yield Crew(lambda: seats, lambda *orders: threads.submit(engine.work, *orders, _SHIFT_SECONDS), lanes)
+        yield Crew(lambda: seats, lambda *orders: threads.submit(engine.work, *orders, _SHIFT_SECONDS), portion)
     finally:
         threads.shutdown(wait=False)  # after Ctrl-C, a thread may be in the middle of compiling
 

@@ -1,5 +1,6 @@
 """The host's side of a pool: feeding it runs and collecting results, a fraction of a second at a time."""
 
+import os
 import threading
 import time
 from typing import NamedTuple
@@ -16,6 +17,11 @@ from sfpjax._engine._plan import plan_for
 
 _CALL_SECONDS = 0.1  # Ctrl-C and the progress bar wait for a call to return
 _NO_RUNS = np.zeros(0, np.int32)
+
+
+def count_cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Pool(NamedTuple):
@@ -44,10 +50,14 @@ class Shift(NamedTuple):
 class Engine:
     """A batch on this process's devices. Threads may share one."""
 
-    def __init__(self, batch: Batch, lanes: int | None = None) -> None:
+    def __init__(self, batch: Batch, lanes: int | None = None, cores: int | None = None) -> None:
+        """`cores` are this machine's unless given; a cluster's workers size their pools as the caller would."""
         chosen = jax.config.jax_default_device
         self.devices = jax.local_devices(backend=getattr(chosen, "platform", chosen))
-        self.plan = plan_for(batch, self.devices[0].platform, lanes)
+        backend = self.devices[0].platform
+        ways = (cores or count_cores()) if backend == "cpu" else len(self.devices)
+        self.seats = max(ways, len(self.devices))
+        self.plan = plan_for(batch, backend, lanes, ways)
         self._data = [leaf for leaf in jax.tree.leaves(batch) if eqx.is_array(leaf)]
         self._x64 = jax.config.jax_enable_x64  # a thread does not inherit its caller's
         self._shared: dict[jax.Device, PyTree] = {}

@@ -20,14 +20,14 @@ from sfpjax._engine._stages import cut_into_stages
 class Plan:
     """A batch's stages and sizes, and its kernel for each device."""
 
-    def __init__(self, structure: Any, leaves: tuple[Any, ...], backend: str, lanes: int | None) -> None:
+    def __init__(self, structure: Any, leaves: tuple[Any, ...], backend: str, lanes: int | None, ways: int) -> None:
         def build(data: list[Array]) -> Batch:
             arrays = iter(data)
             return structure.unflatten(next(arrays) if _is_data(leaf) else leaf for leaf in leaves)
 
         data = [leaf for leaf in leaves if _is_data(leaf)]
         self.stages = cut_into_stages(build, data)
-        self.sizes = choose_sizes(self.stages, build(data).size, backend, lanes)
+        self.sizes = choose_sizes(self.stages, -(-build(data).size // ways), backend, lanes)
         if self.sizes.layout is Layout.SCALARS:
             self.stages = on_scalars(self.stages)
         self._transposed = worth_transposing(self.stages) if self.sizes.layout is Layout.COLUMNS else []
@@ -70,14 +70,14 @@ def _cpu_options(sizes: Sizes) -> dict[str, Any]:
     return {"xla_disable_hlo_passes": ",".join(skipped), "xla_cpu_prefer_vector_width": 512}
 
 
-def plan_for(batch: Batch, backend: str, lanes: int | None) -> Plan:
-    """The plan of this batch, or of an earlier one with the same shapes."""
+def plan_for(batch: Batch, backend: str, lanes: int | None, ways: int) -> Plan:
+    """The plan of this batch, or of an earlier one with the same shapes, to be split `ways` ways."""
     leaves, structure = jax.tree.flatten(batch)
     kinds = tuple(
         jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) if eqx.is_array(leaf) else leaf
         for leaf in leaves
     )
-    return _cached_plan(structure, kinds, backend, lanes, jax.config.jax_enable_x64)
+    return _cached_plan(jax.config.jax_enable_x64, structure, kinds, backend, lanes, ways)
 
 
 def _is_data(leaf: object) -> bool:
@@ -85,5 +85,5 @@ def _is_data(leaf: object) -> bool:
 
 
 @functools.lru_cache(maxsize=64)
-def _cached_plan(structure: Any, leaves: tuple[Any, ...], backend: str, lanes: int | None, x64: bool) -> Plan:
-    return Plan(structure, leaves, backend, lanes)
+def _cached_plan(x64: bool, *arguments: Any) -> Plan:
+    return Plan(*arguments)

@@ -1,6 +1,6 @@
 """How wide a pool is and how it is run, from the traced program and the backend.
 
-Never from a timing or the number of workers: the width fixes the order of sums, and so a result's last bits.
+Never from a timing or the size of a cluster: the width fixes the order of sums, and so a result's last bits.
 """
 
 import math
@@ -55,7 +55,7 @@ class Sizes(NamedTuple):
 
 
 def choose_sizes(stages: Stages, runs: int, backend: str, lanes: int | None) -> Sizes:
-    """The sizes for a batch of `runs`; `lanes` is the user's override."""
+    """The sizes for a core or device whose share of the batch is `runs`; `lanes` is the user's override."""
     step = max(_cost(stages.advance), 1)
     scalars = _cost(stages.advance, terms=0.5) <= _SCALARS_UP_TO and _largest(stages.advance.outputs) <= 6
     lane_bytes = _bytes(stages.begin.outputs)
@@ -63,9 +63,7 @@ def choose_sizes(stages: Stages, runs: int, backend: str, lanes: int | None) -> 
         least, most = _LANES.get(backend, _DEVICE_LANES)
         fitting = min(max(_CACHE_BYTES.get(backend, _DEVICE_BYTES) // lane_bytes, least), most)
         widest = min(max(fitting, _SCALAR_LANES * scalars), max(_POOL_BYTES // lane_bytes, 1))
-        # A CPU has at least two cores to keep busy.
-        share = -(-runs // 2) if backend == "cpu" else runs
-        lanes = min(2 ** (widest.bit_length() - 1), 2 ** (share - 1).bit_length())
+        lanes = min(2 ** (widest.bit_length() - 1), 2 ** (runs - 1).bit_length())
     refill = _cost(stages.begin) + _cost(stages.report) + _BOOKKEEPING + 2 * lane_bytes // 8
     columns = lanes >= _COLUMNS_FROM and all(value.aval.ndim <= 1 for value in stages.begin.outputs)
     queue = min(_OUTPUT_BYTES // _bytes(stages.report.outputs), 64 * lanes)

@@ -1,0 +1,75 @@
+"""Sweeps on a real Dask cluster of two processes, on loopback."""
+
+import os
+import threading
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from batches import ball_and_box
+
+import sfpjax as sfp
+from sfpjax.methods import CQ, LinearizedDR
+from sfpjax.sets import LevelSet, Point, Space
+
+distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@pytest.fixture(scope="module")
+def client():
+    quiet = {"dashboard_address": None, "worker_dashboard_address": None, "silence_logs": 50}
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", scheduler_kwargs=scheduler, **quiet
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def plans_made():
+    from sfpjax._engine._plan import _cached_plan
+
+    return _cached_plan.cache_info().misses
+
+
+def test_a_cluster_gives_the_local_result_at_the_callers_precision_and_compiles_once(client):
+    weights = jnp.asarray(1 + np.arange(12) / 3)  # a float64 JAX array in a closure; workers start without x64
+    problem, x0 = ball_and_box()
+    problem = sfp.Problem(problem.A, LevelSet(lambda x: jnp.sum(weights * x**2) - 200), problem.Q)
+    grid = {"theta": np.linspace(0.1, 1.9, 40), "rho": np.linspace(0.1, 1.9, 40)}
+    there = sfp.sweep(problem, LinearizedDR(), grid, x0, keep_x=True, executor=client)
+    assert there.identical(sfp.sweep(problem, LinearizedDR(), grid, x0, keep_x=True))
+    assert there.x.dtype == np.float64
+    assert list(client.run(plans_made).values()) == [1, 1]
+    assert not any(client.run(lambda: jax.config.jax_enable_x64).values())
+    assert not any(client.run(lambda dask_worker: [n for n in dask_worker.plugins if "sfpjax" in n]).values())
+
+
+def test_a_sweep_survives_a_worker_killed_midway(client, tmp_path):
+    problem = sfp.Problem(np.eye(30), Space(), Point(0.0))
+    grid, options = {"gamma": np.linspace(1e-3, 2e-3, 4000)}, {"x0": 1.0, "tol": 1e-3}
+    victim, killed = next(iter(client.run(os.getpid).values())), []
+
+    def kill_after_the_first_chunk():
+        deadline = time.monotonic() + 200
+        while not list(tmp_path.glob("chunk-*")) and time.monotonic() < deadline:
+            time.sleep(0.01)
+        os.kill(victim, 9)
+        killed.append(sum(len(np.load(chunk)["runs"]) for chunk in tmp_path.glob("chunk-*")))
+
+    killer = threading.Thread(target=kill_after_the_first_chunk)
+    killer.start()
+    runs = sfp.sweep(problem, CQ(), grid, executor=client, checkpoint=tmp_path, **options)
+    killer.join()
+    assert 0 < killed[0] < 4000
+    np.testing.assert_array_equal(runs.steps, np.ceil(np.log(1e-3 / 30**0.5) / np.log1p(-grid["gamma"])))
+
+
+def test_what_is_no_client_is_refused():
+    with pytest.raises(TypeError, match=r"distributed\.Client"):
+        sfp.sweep(ball_and_box()[0], LinearizedDR(), {"rho": [1.0]}, executor="tcp://127.0.0.1:1")
