@@ -19,5 +19,5 @@ def run(arguments: argparse.Namespace) -> Report:
         lines.append(f"{name}:{listed}" if listed else name)
         lines.append(f"\n{description}" if arguments.name else f"    {description.splitlines()[0]}")
     if arguments.name is None:
-        lines.append(f"\n`sfpjax {kind}s NAME` says more. An argument shown without a value follows from the data.")
+        lines.append(f"\n`sfpjax {kind}s NAME` says more. Every argument is optional.")
     return Report("\n".join(lines), {arguments.command: entries})

@@ -4,7 +4,7 @@ import argparse
 import time
 
 import jax
-import numpy as np
+from jaxtyping import Array
 
 import sfpjax as sfp
 from sfpjax._cli._named import method_from
@@ -29,18 +29,20 @@ def run(arguments: argparse.Namespace) -> Report:
     facts = {"status": status.name, "method": name, "stop": task.rule}
     facts |= {field: getattr(solution, field).item() for field in ("steps", "residual", "tol")}
     answer = dict(zip("xy", jax.tree.leaves(solution.x), strict=False))
-    code, certificate = _verdict(solution, status), _certificate(solution) if status == Status.INFEASIBLE else {}
+    code, certificate = _verdict(solution, status), _certificate(solution)
     if task.out:
         write_answer(task.out, solution.x, facts, certificate)
     if task.plot:
-        task.save_plot(sfp.plot.convergence({name: solution}))
+        figure = sfp.plot.convergence({name: solution})
+        figure.axes[0].set_ylabel(str(task.history))
+        task.save_plot(figure)
 
     explained = code != Exit.OK and status != Status.NONFINITE
     violated = sfp.most_violated(task.problem, solution.x, _VIOLATIONS_SHOWN) if explained else []
     rows = {
         "steps": f"{facts['steps']:,} of {name}, in {seconds:.1f} s",
         "residual": f"{solution.residual:.3g}",
-        "stop": task.rule_text(facts["tol"]),
+        "stop": task.rule_text(float(solution.tol)),
         **{key: describe(part) for key, part in answer.items()},
         "proof": _where_kept(task) if certificate else "",
         "wrote": ", ".join(task.written),
@@ -52,8 +54,10 @@ def run(arguments: argparse.Namespace) -> Report:
     return Report("\n".join(lines), facts | more | answer | certificate, code)
 
 
-def _certificate(solution: Solution) -> dict[str, np.ndarray]:
-    """The certificate's arrays, under names that any file can hold."""
+def _certificate(solution: Solution) -> dict[str, Array]:
+    """The certificate's arrays, if there is one, under names that any file can hold."""
+    if solution.certificate is None or solution.status != Status.INFEASIBLE:
+        return {}
     C, Q = solution.certificate
     directions = {"C_x": C[0], "C_y": C[1]} if isinstance(C, tuple) else {"C": C}
     return {f"certificate_{name}": array for name, array in (directions | {"Q": Q}).items()}

@@ -47,8 +47,8 @@ def run(arguments: argparse.Namespace) -> Report:
     return summary(task, runs, seconds, {"best": text}, {"best": found})
 
 
-def _read_grid(axes: list[str], task: Task) -> dict[str, PyTree]:
-    grid = {}
+def _read_grid(axes: list[str], task: Task) -> dict[str | tuple[str, ...], PyTree]:
+    grid: dict[str | tuple[str, ...], PyTree] = {}
     for axis in axes:
         key, equals, values = (part.strip() for part in axis.partition("="))
         with at(f"--grid {axis}"):

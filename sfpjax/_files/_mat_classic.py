@@ -131,7 +131,7 @@ class _Version5:
             raise damaged("its numbers are of no known type")
         # Arrays inside cells and structs have no name, and SciPy needs one.
         name = struct.pack(self.order + "2I8s", _INT8, 1, b"x")
-        body = [flags.whole, dimensions.whole, name, *(part.whole for part in numbers)]
+        body: list[bytes | memoryview] = [flags.whole, dimensions.whole, name, *(part.whole for part in numbers)]
         tag = struct.pack(self.order + "2I", _MATRIX, sum(map(len, body)))
         return _load_only_array(b"".join([self.header, tag, *body]))
 

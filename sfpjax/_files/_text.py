@@ -40,7 +40,8 @@ def line_number(text: str, position: int) -> int:
 
 
 def _unpack(path: Path) -> bytes:
-    chunks, size = [], 0
+    chunks: list[bytes] = []
+    size = 0
     with gzip.open(path) as file:
         while True:
             with reporting_damage():

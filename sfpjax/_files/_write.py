@@ -113,7 +113,8 @@ def _write_netcdf(path: Path, arrays: _Arrays, facts: _Facts) -> None:
 
 def _to_netcdf(path: Path, dataset: xarray.Dataset) -> None:
     dataset = dataset.assign_attrs(_FORMAT | dataset.attrs).copy()
-    for owner in (dataset, *dataset.variables.values()):
+    owners: list[xarray.Dataset | xarray.Variable] = [dataset, *dataset.variables.values()]
+    for owner in owners:
         owner.attrs = {name: _attribute(value) for name, value in owner.attrs.items() if value is not None}
     dataset.to_netcdf(path, engine="h5netcdf")
 

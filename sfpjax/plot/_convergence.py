@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from sfpjax._solution import Solution
+from sfpjax.plot._axis import plain_log_ticks
 from sfpjax.plot._style import PLAIN, figure_of, legend, panel
 
 if TYPE_CHECKING:
@@ -46,11 +47,12 @@ def convergence(result: Comparison | Solution | Mapping[str, Solution], *, ax: A
     if ax is None and 1 < len(starts) <= _MAX_PANELS:
         size = (3.2 * len(starts) + 0.8, 3.6 + 0.2 * -(-len(methods) // 3))
         figure, axes = plt.subplots(1, len(starts), figsize=size, sharey=True, layout="constrained")
-        floor, entries = _floor(curves), {}
+        floor = _floor(curves)
+        entries: dict[str, Artist] = {}
         for one, start in zip(axes, starts, strict=True):
             entries |= _draw(one, [curve for curve in curves if curve.start == start], methods, floor)
             one.set_title(start, fontsize="medium", **PLAIN)
-        axes[0].set_ylabel(quantity)
+        _label_values(axes[0], quantity)
         named = [(line, name) for name, line in entries.items()]
         legend(figure, named, loc="outside lower center", ncols=min(len(methods), 3), frameon=False)
         return figure
@@ -58,10 +60,17 @@ def convergence(result: Comparison | Solution | Mapping[str, Solution], *, ax: A
     crowded = len(methods) > _MAX_LABELS_INSIDE
     ax = panel(ax, (8.0, 4.6) if crowded else (5.8, 4.0))
     named = [(line, name) for name, line in _draw(ax, curves, methods, _floor(curves)).items() if name]
-    ax.set_ylabel(quantity if len(curves) == len(methods) else f"{quantity} (median and range)")
+    _label_values(ax, quantity if len(curves) == len(methods) else f"{quantity} (median and range)")
     if named:
         legend(ax, named, **({"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if crowded else {}))
     return figure_of(ax)
+
+
+def _label_values(ax: Axes, label: str) -> None:
+    ax.set_ylabel(label)
+    low, high = ax.get_ylim()
+    if high < 100 * low:
+        plain_log_ticks(ax.yaxis, high / low)
 
 
 def _curves(result: Comparison | Solution | Mapping[str, Solution]) -> tuple[list[_Curve], str]:
@@ -91,9 +100,17 @@ def _from_solution(label: str, solution: Solution) -> tuple[list[_Curve], str]:
     curves = [
         _Curve(label, "", row[: n + 1]) for row, n in zip(np.reshape(history, (steps.size, -1)), steps, strict=True)
     ]
-    last = [curve.values[-1] for curve in curves]
-    is_residual = np.allclose(last, np.ravel(solution.residual), rtol=1e-2, atol=0, equal_nan=True)
-    return curves, "residual" if is_residual else "proximity"
+    return curves, _quantity(curves, np.ravel(solution.residual))
+
+
+def _quantity(curves: list[_Curve], residuals: np.ndarray) -> str:
+    """A solution does not say what it recorded, but its residual is among the records only if they are residuals."""
+    for curve, residual in zip(curves, residuals, strict=True):
+        if 0 < residual < np.inf:
+            gaps = np.abs(curve.values - residual)
+            # The answer is the last point or, with a certificate, the best. Near 0, round-off is relatively large.
+            return "residual" if gaps[-1] < 1e-2 * residual or (gaps < 1e-6 * residual).any() else "proximity"
+    return "violation"
 
 
 def _floor(curves: list[_Curve]) -> float:

@@ -126,7 +126,8 @@ def _colorbar(colors: ScalarMappable | None, axes: list[Axes], label: str) -> No
         return
     bar = axes[0].figure.colorbar(colors, ax=axes, label=label, aspect=25, pad=0.03)
     if isinstance(colors.norm, LogNorm):
-        plain_log_ticks(bar.ax.yaxis, bar.vmax / bar.vmin)
+        low, high = colors.get_clim()
+        plain_log_ticks(bar.ax.yaxis, high / low)
     else:
         bar.locator = MaxNLocator(integer=label.startswith("steps"))
 

@@ -1,11 +1,13 @@
 """The outlines of a problem's sets in the plane of a basin map."""
 
+from typing import Literal
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
@@ -16,6 +18,7 @@ from sfpjax.sets._many import count
 
 _RESOLUTION = 400
 _CHEAP_SIZE = 100  # a larger x is sampled no more finely than the map was
+_STYLES: dict[str, Literal["-", "--"]] = {"x in C": "-", "Ax in Q": "--"}
 _HALO = [withStroke(linewidth=2.4, foreground="white")]
 
 
@@ -30,7 +33,7 @@ def draw_outlines(ax: Axes, runs: xarray.Dataset, problem: AnyProblem) -> list[t
     x1, x2 = (np.linspace(runs[name].values[0], runs[name].values[-1], resolution) for name in ("x1", "x2"))
     entries: list[tuple[Artist, str]] = []
     sides = np.moveaxis(np.asarray(_violations(problem, plane, x1, x2)), -1, 0)
-    for violation, style, label in zip(sides, ("-", "--"), ("x in C", "Ax in Q"), strict=True):
+    for violation, (label, style) in zip(sides, _STYLES.items(), strict=True):
         if (level := _just_outside(violation)) is not None:
             lines = ax.contour(x1, x2, violation, [level], colors="black", linestyles=style, linewidths=1)
             lines.set_path_effects(_HALO)  # type: ignore[arg-type]
@@ -39,12 +42,12 @@ def draw_outlines(ax: Axes, runs: xarray.Dataset, problem: AnyProblem) -> list[t
 
 
 @eqx.filter_jit
-def _violations(problem: Problem, plane: tuple[Array, ...], x1: Array, x2: Array) -> Array:
+def _violations(problem: Problem, plane: tuple[np.ndarray, ...], x1: np.ndarray, x2: np.ndarray) -> Array:
     """The largest violation among the sets of C, and among those of Q, over (x2, x1)."""
     problem = prepare(problem)
     origin, u, v = (part.reshape(problem.A.in_shape) for part in plane)
 
-    def at(a: Array, b: Array) -> Array:
+    def at(a: ArrayLike, b: ArrayLike) -> Array:
         each = problem._violations((origin + a * u + b * v).astype(problem._dtype))
         return jnp.stack([side.max() for side in jnp.split(each, [count(problem.C)])])
 

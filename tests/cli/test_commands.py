@@ -41,6 +41,19 @@ def test_one_step_shows_that_every_flag_arrives(run):
     assert (outcome.code, outcome.json["status"]) == (4, "MAX_STEPS")
 
 
+def test_an_infeasible_problem_keeps_its_certificate_and_shows_what_is_violated(run):
+    command = "solve A.csv --C box:0,1 --Q box:[0,3,-9],9"  # the middle row reaches only 0.5
+    outcome = run(f"{command} --out x.nc")
+    assert (outcome.code, outcome.out.split(":")[0]) == (3, "INFEASIBLE")
+    assert "Most violated" in outcome.out
+    saved = xarray.load_dataset("x.nc")
+    problem = sfp.Problem(A, sfp.sets.Box(0, 1), sfp.sets.Box([0, 3, -9], 9))
+    assert sfp.check_certificate(problem, (saved.certificate_C.values, saved.certificate_Q.values))
+    found = run(f"{command} --json").json
+    assert found["certificate_Q"] == saved.certificate_Q.values.tolist()
+    assert [1] in [violation["index"] for violation in found["most_violated"]]
+
+
 def test_a_small_step_is_not_taken_for_feasibility(run):
     outcome = run("solve p.toml --method CQ:1e-9 --stop step --tol 1e-6")
     assert outcome.out.startswith("SMALL_STEP")

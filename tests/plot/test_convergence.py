@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from pictures import texts
@@ -20,6 +22,12 @@ def test_a_solution_is_drawn_to_its_last_step():
     ax = convergence(solution).axes[0]
     np.testing.assert_allclose(curves(ax), [0.25 ** np.arange(11) / 2])
     assert (ax.get_ylabel(), ax.get_yscale()) == ("proximity", "log")
+
+
+def test_an_answer_that_is_not_the_last_point_does_not_change_the_label():
+    solution = sfp.solve(PROBLEM, CQ(0.5), np.ones(1), tol=1e-3, max_steps=50, history=True)
+    earlier = dataclasses.replace(solution, residual=solution.history[3])
+    assert convergence({"last": solution, "earlier": earlier}).axes[0].get_ylabel() == "residual"
 
 
 @pytest.mark.filterwarnings("ignore:.*gamma")
