@@ -84,7 +84,7 @@ def as_shape(shape: int | Shape, name: str) -> Shape:
     return tuple(lengths.tolist())
 
 
-def as_count(value: object, name: str, least: int = 0) -> int:
+def as_count(value: PyTree, name: str, least: int = 0) -> int:
     """A whole number that fits a 32-bit counter; 1e4 counts."""
     whole = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
     number = float(np.asarray(value)) if whole else np.nan

@@ -6,11 +6,14 @@ space of twice the dimension, so inner products are real.
 
 import operator
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
+
+# For `array.at[indices]` where the indices are known to be valid.
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Pair(NamedTuple):
@@ -18,8 +21,6 @@ class Pair(NamedTuple):
 
     x: Array
     y: Array
-
-    __array_ufunc__ = None  # type: ignore[misc]  # NumPy scalars must defer to __rmul__
 
     def __add__(self, other: "Pair") -> "Pair":  # type: ignore[override]
         return Pair(self.x + other[0], self.y + other[1])
@@ -30,13 +31,17 @@ class Pair(NamedTuple):
     def __mul__(self, factor: ArrayLike) -> "Pair":  # type: ignore[override]
         return Pair(self.x * factor, self.y * factor)
 
-    __rmul__ = __mul__  # type: ignore[misc]
+    def __rmul__(self, factor: ArrayLike) -> "Pair":  # type: ignore[override]
+        return self * factor
 
     def __truediv__(self, divisor: ArrayLike) -> "Pair":
         return Pair(self.x / divisor, self.y / divisor)
 
     def __neg__(self) -> "Pair":
         return Pair(-self.x, -self.y)
+
+
+Pair.__array_ufunc__ = None  # type: ignore[attr-defined]  # NumPy scalars must defer to __rmul__
 
 
 def as_vector(x: PyTree) -> PyTree:

@@ -29,7 +29,7 @@ def faults(fn, *args):
 
 def test_the_check_sees_a_rounded_product_and_export_refuses_a_callback():
     assert faults(jnp.matmul, PROBLEM.A.matrix, X0)
-    with pytest.raises((NotImplementedError, ValueError), match="callback|platform"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|platform"):
         faults(lambda x: jax.pure_callback(np.sin, x, x), X0)
 
 

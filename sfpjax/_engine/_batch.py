@@ -14,8 +14,12 @@ Columns = dict[str, np.ndarray]
 class Batch(eqx.Module):
     """Runs numbered from 0 to `size` − 1. Compiled code builds each from its number, so none is stored."""
 
-    size: eqx.AbstractVar[int]
-    history: eqx.AbstractVar[tuple[str, int] | None]  # what to record at each step, and the record's length
+    history: tuple[str, int] | None = eqx.field(static=True)  # what to record at each step, and for how many
+
+    @property
+    def size(self) -> int:
+        """The number of runs."""
+        raise NotImplementedError
 
     def request(self, number: Array) -> Request:
         """The arguments of one run."""

@@ -31,7 +31,7 @@ class _Delivery(distributed.WorkerPlugin):
     def __init__(self, batch: Batch, lanes: int | None) -> None:
         on_host = jax.tree.map(lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, batch)
         # Unpacked only at the caller's precision, or JAX arrays in a user's closure would be narrowed.
-        self.packed, self.x64 = cloudpickle.dumps((on_host, lanes, count_cores())), jax.config.jax_enable_x64
+        self.packed, self.x64 = cloudpickle.dumps((on_host, lanes, count_cores())), jax.enable_x64.value
 
     def setup(self, worker: distributed.Worker) -> None:
         self.lock = threading.Lock()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,17 +27,20 @@ def local_crew(engine: Engine, runs: int) -> Iterator[Crew]:
     lanes = engine.plan.sizes.lanes
     seats = 1 if runs <= lanes else min(engine.seats, 2 * runs // lanes, runs)
 
-    def work_here(seat: int, pool: Pool, numbers: np.ndarray, drain: bool) -> Future[Shift]:
+    def work(seat: int, pool: Pool, numbers: np.ndarray, drain: bool) -> Shift:
+        return engine.work(seat, pool, numbers, drain, _SHIFT_SECONDS)
+
+    def work_in_this_thread(*orders: Any) -> Future[Shift]:
         done: Future[Shift] = Future()
-        done.set_result(engine.work(seat, pool, numbers, drain, _SHIFT_SECONDS))
+        done.set_result(work(*orders))
         return done
 
     if seats <= 1:
-        yield Crew(lambda: 1, work_here, lanes)
+        yield Crew(lambda: 1, work_in_this_thread, lanes)
         return
-    threads, portion = ThreadPoolExecutor(seats, "sfpjax"), min(lanes, -(-runs // seats))
+    threads = ThreadPoolExecutor(seats, "sfpjax")
     try:
-        yield Crew(lambda: seats, lambda *orders: threads.submit(engine.work, *orders, _SHIFT_SECONDS), portion)
+        yield Crew(lambda: seats, lambda *orders: threads.submit(work, *orders), min(lanes, -(-runs // seats)))
     finally:
         threads.shutdown(wait=False)  # after Ctrl-C, a thread may be in the middle of compiling
 

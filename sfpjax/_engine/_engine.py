@@ -52,14 +52,14 @@ class Engine:
 
     def __init__(self, batch: Batch, lanes: int | None = None, cores: int | None = None) -> None:
         """`cores` are this machine's unless given; a cluster's workers size their pools as the caller would."""
-        chosen = jax.config.jax_default_device
+        chosen = jax.default_device.value
         self.devices = jax.local_devices(backend=getattr(chosen, "platform", chosen))
         backend = self.devices[0].platform
         ways = (cores or count_cores()) if backend == "cpu" else len(self.devices)
         self.seats = max(ways, len(self.devices))
         self.plan = plan_for(batch, backend, lanes, ways)
         self._data = [leaf for leaf in jax.tree.leaves(batch) if eqx.is_array(leaf)]
-        self._x64 = jax.config.jax_enable_x64  # a thread does not inherit its caller's
+        self._x64 = jax.enable_x64.value  # a thread does not inherit its caller's
         self._shared: dict[jax.Device, PyTree] = {}
         self._lock = threading.Lock()
 
@@ -70,7 +70,7 @@ class Engine:
         """
         device = self.devices[seat % len(self.devices)]
         pool = pool._replace(backlog=np.concatenate([pool.backlog, runs]))
-        handed, shifts = len(pool.backlog), []
+        handed, shifts = len(pool.backlog), list[Shift]()
         with jax.enable_x64(self._x64):
             self._shared_on(device), self.plan.compiled(device)
             begun = time.perf_counter()
@@ -117,7 +117,9 @@ class Engine:
     def _shared_on(self, device: jax.Device) -> PyTree:
         """What all runs have in common: computed once, and copied once to each device."""
         with self._lock:
+            if not self._shared:
+                (home,) = jax.tree.leaves(shared := self.plan.share(self._data))[0].devices()
+                self._shared[home] = jax.block_until_ready(shared)
             if device not in self._shared:
-                shared = next(iter(self._shared.values())) if self._shared else self.plan.share(self._data)
-                self._shared[device] = jax.block_until_ready(jax.device_put(shared, device))
+                self._shared[device] = jax.device_put(next(iter(self._shared.values())), device)
             return self._shared[device]

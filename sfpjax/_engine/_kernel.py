@@ -1,6 +1,6 @@
 """The compiled loop over a pool of lanes: refill the free ones, advance all, write down the finished."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,9 @@ from sfpjax._engine._columns import run_as_columns
 from sfpjax._engine._program import Program
 from sfpjax._engine._sizes import Layout, Sizes
 from sfpjax._engine._stages import Stages
+from sfpjax._vectors import IN_BOUNDS
 
 EMPTY = 0  # the status of a lane without a run; anything but RUNNING
-_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Orders(NamedTuple):
@@ -55,7 +55,7 @@ def kernel(
         free = now.rows == no_row
         place = now.started + _running_count(free) - 1
         taken = free & (place < orders.waiting)
-        fresh = on_lanes(stages.begin, orders.queue.at[jnp.where(taken, place, 0)].get(**_IN_BOUNDS))
+        fresh = on_lanes(stages.begin, orders.queue.at[jnp.where(taken, place, 0)].get(**IN_BOUNDS))
         fresh[status] = jnp.where(taken, fresh[status], EMPTY)
         pool = [jnp.where(along_lanes(free, old), new, old) for new, old in zip(fresh, now.pool, strict=True)]
         rows = jnp.where(taken, sizes.lanes + place, now.rows)
@@ -81,7 +81,7 @@ def kernel(
         running = now.pool[status] == RUNNING
         rows = jnp.where(running, no_row, now.rows)
         reports = zip(now.columns, on_lanes(stages.report, *now.pool), strict=True)
-        columns = [old.at[rows].set(jnp.moveaxis(new, sizes.lane_axis, 0), **_IN_BOUNDS) for old, new in reports]
+        columns = [old.at[rows].set(jnp.moveaxis(new, sizes.lane_axis, 0), **IN_BOUNDS) for old, new in reports]
         return now._replace(columns=columns, rows=jnp.where(running, now.rows, no_row))
 
     def has_work(now: Outcome) -> Array:

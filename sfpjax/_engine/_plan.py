@@ -77,7 +77,7 @@ def plan_for(batch: Batch, backend: str, lanes: int | None, ways: int) -> Plan:
         jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) if eqx.is_array(leaf) else leaf
         for leaf in leaves
     )
-    return _cached_plan(jax.config.jax_enable_x64, structure, kinds, backend, lanes, ways)
+    return _cached_plan(jax.enable_x64.value, structure, kinds, backend, lanes, ways)
 
 
 def _is_data(leaf: object) -> bool:

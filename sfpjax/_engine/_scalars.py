@@ -121,7 +121,8 @@ def _broadcast(operation: Operation, grid: np.ndarray) -> np.ndarray:
 
 def _slice(operation: Operation, grid: np.ndarray) -> np.ndarray:
     p = operation.params
-    return grid[*map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * grid.ndim), ...]
+    index: PyTree = map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * grid.ndim)
+    return grid[*index, ...]
 
 
 def _while(operation: Operation, args: list[PyTree]) -> list[PyTree]:

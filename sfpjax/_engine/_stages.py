@@ -58,7 +58,7 @@ def cut_into_stages(build: Callable[[list[Array]], Batch], data: list[jax.ShapeD
         record = recorder(job, name)
         blank = jax.tree.map(lambda r: jnp.full((length, *r.shape), jnp.nan, r.dtype), record(run.state.x))
         first, structure = jax.tree.flatten((run, blank))
-        run, history = structure.unflatten(state := _carry.bind(*first))
+        run, history = jax.tree.unflatten(structure, state := _carry.bind(*first))
         status_at = next(place for place, leaf in enumerate(state) if leaf is run.status)
         history = jax.tree.map(lambda past, now: past.at[run.steps].set(now), history, record(run.state.x))
         solution = dataclasses.replace(finish(job, run), history=history)

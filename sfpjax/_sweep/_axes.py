@@ -68,7 +68,7 @@ def _read_track(key: str, values: PyTree, problem: AnyProblem, method: PyTree) -
     if is_traced(values):
         raise TypeError("sweep runs from the host, and cannot be traced. Inside jit or grad, use jax.vmap of solve.")
     values = list(values) if isinstance(values, range) else values
-    if hasattr(values, "__len__") and getattr(values, "ndim", 1) and not getattr(values, "shape", [len(values)])[0]:
+    if (isinstance(values, list | tuple) and not values) or getattr(values, "shape", ())[:1] == (0,):
         raise ValueError(f"{label} is empty; give it at least one value.")
     if key == "x0":
         return Track(key, ("x0",), _starts(values, problem, label))

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._data import as_count, as_data, cast, require_finite
 from sfpjax._driver import Job, Request
-from sfpjax._problem import AnyProblem, as_start, dtype_of
+from sfpjax._problem import AnyProblem, SplitEquality, as_start, dtype_of
 from sfpjax._solution import Solution
 from sfpjax._sweep._execute import Folder, execute
 from sfpjax._sweep._results import as_dataset
@@ -19,6 +19,8 @@ from sfpjax._vectors import Pair
 
 if TYPE_CHECKING:
     import xarray
+
+_PATHS = (("x2",),), (("x1",),)
 
 
 class Starts(Runs):
@@ -78,9 +80,7 @@ def basin_map(
     first = jax.tree.map(lambda *parts: parts[0].astype(np.result_type(*parts)), origin, u, v)
     single = make_runs(problem, method, first, [], keep_x, solve_options)
     values, directions = cast((((x2,), (x1,)), (u, v)), single.base.dtype)
-    runs = Starts(
-        single.base, values, ((("x2",),), (("x1",),)), (up, across), single.keep_x, single.history, *directions
-    )
+    runs = Starts(single.history, single.base, values, _PATHS, (up, across), single.keep_x, *directions)
     columns = execute(runs, progress, checkpoint, executor, lanes)
     dataset = as_dataset(runs, columns, ["x2", "x1"], {"x1": x1, "x2": x2})
     if plane is None:
@@ -97,8 +97,9 @@ def _limits(limits: Sequence[float], name: str) -> tuple[float, float]:
 
 def _place(problem: AnyProblem, plane: Sequence[PyTree] | None, x0: PyTree) -> tuple[PyTree, PyTree, PyTree]:
     """The origin and the two directions, each in the shape of x."""
-    shape = problem._standard().A.in_shape
-    zero = Pair(*map(np.zeros, shape)) if isinstance(next(iter(shape), 0), tuple) else np.zeros(shape)
+    zero: PyTree = np.zeros(problem.A.in_shape)
+    if isinstance(problem, SplitEquality):
+        zero = Pair(zero, np.zeros(problem.B.in_shape))  # type: ignore[arg-type]
     size = _flat(zero).size
 
     def as_point(point: PyTree, name: str) -> PyTree:
@@ -133,6 +134,6 @@ def _flat(point: PyTree) -> np.ndarray:
 
 
 def _unflatten(flat: np.ndarray, like: PyTree) -> PyTree:
-    parts, structure = jax.tree.flatten(like)
-    pieces = np.split(flat, [parts[0].size])
-    return structure.unflatten(piece.reshape(part.shape) for piece, part in zip(pieces, parts, strict=False))
+    parts = jax.tree.leaves(like)
+    pieces = (piece.reshape(part.shape) for piece, part in zip(np.split(flat, [parts[0].size]), parts, strict=False))
+    return jax.tree.unflatten(jax.tree.structure(like), pieces)

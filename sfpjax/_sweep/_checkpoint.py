@@ -57,7 +57,7 @@ class Checkpoint:
             arrays = {name: column[numbers] for name, column in columns.items()}
             try:
                 with atomic_path(self._folder / f"chunk-{uuid.uuid4().hex}.npz") as partial:
-                    np.savez(partial, header=np.frombuffer(header, np.uint8), runs=numbers, **arrays)  # type: ignore[arg-type]
+                    np.savez(partial, header=np.frombuffer(header, np.uint8), runs=numbers, **arrays)
             except OSError as error:
                 if not self._failing:
                     self._failing = True

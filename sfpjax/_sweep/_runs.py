@@ -20,6 +20,7 @@ from sfpjax._problem import AnyProblem
 from sfpjax._solution import Solution
 from sfpjax._sweep._axes import Axis
 from sfpjax._sweep._paths import Path, along, put
+from sfpjax._vectors import IN_BOUNDS
 from sfpjax.methods._ranges import warn_outside_ranges
 from sfpjax.sets import Set
 
@@ -34,10 +35,9 @@ class Runs(Batch):
     paths: tuple[tuple[Path, ...], ...] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     keep_x: bool = eqx.field(static=True)
-    history: tuple[str, int] | None = eqx.field(static=True)
 
     @property
-    def size(self) -> int:  # type: ignore[override]
+    def size(self) -> int:
         return math.prod(self.shape)
 
     def request(self, number: Array) -> Request:
@@ -72,7 +72,7 @@ def row(stacked: PyTree, index: PyTree) -> PyTree:
     def take(leaf: PyTree) -> PyTree:
         if not is_numeric(leaf):
             return leaf
-        return leaf.at[index].get(mode="promise_in_bounds") if is_traced(leaf) else leaf[index]
+        return leaf.at[index].get(**IN_BOUNDS) if is_traced(leaf) else leaf[index]
 
     return jax.tree.map(take, stacked)
 
@@ -100,12 +100,12 @@ def make_runs(
     swept = {track.key: track.values for track in tracks if track.path[0] == "method"}
     warn_outside_ranges(base.method, base.problem, swept)
     return Runs(
+        (history, int(base.max_steps) + 1) if history else None,
         base,
         cast(tuple(tuple(track.values for track in axis) for axis in axes), base.dtype),
         tuple(tuple(track.path for track in axis) for axis in axes),
         tuple(len(axis[0]) for axis in axes),
         bool(keep_x),
-        (history, int(base.max_steps) + 1) if history else None,
     )
 
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._control import when_differentiating
 from sfpjax._data import Shape, as_data, is_traced, require_finite
+from sfpjax._vectors import IN_BOUNDS
 from sfpjax.operators._base import Operator
 
 _WIDEST_PIECE = 16  # wider pieces compile slower and run no faster
@@ -23,9 +24,9 @@ _COST_OF_A_PIECE = 3  # adding it to its row, in terms
 
 
 class _Pieces(NamedTuple):
-    slots: Array  # (width, pieces): each term's index among the stored values; one past the end for padding
-    columns: Array  # (width, pieces)
-    rows: Array | None  # each piece's row; None when piece i is row i
+    slots: PyTree  # (width, pieces): each term's index among the stored values; one past the end for padding
+    columns: PyTree  # (width, pieces)
+    rows: PyTree | None  # each piece's row; None when piece i is row i
 
 
 class Sparse(Operator):
@@ -86,7 +87,7 @@ def is_sparse(matrix: object) -> bool:
     return scipy.sparse.issparse(matrix) or type(matrix).__module__.startswith("jax.experimental.sparse")
 
 
-def _triplets(matrix: PyTree) -> tuple[Array, Array, Array]:
+def _triplets(matrix: PyTree) -> tuple[PyTree, PyTree, PyTree]:
     if scipy.sparse.issparse(matrix):
         csr = scipy.sparse.csr_array(matrix, copy=True)
         csr.sum_duplicates()
@@ -104,8 +105,8 @@ def _cut(rows: PyTree, columns: PyTree, height: int) -> _Pieces:
     """Cut the rows into pieces of the cheapest width. JAX pads with rows out of range, which are dropped."""
     stored = len(rows)
     if is_traced(rows, columns):  # the pattern is unknown, so each entry is a piece
-        slots = jnp.where(rows < height, jnp.arange(stored, dtype=np.int32), stored)
-        return _Pieces(slots[None], jnp.where(rows < height, columns, 0)[None], jnp.minimum(rows, height - 1))
+        own = jnp.where(rows < height, jnp.arange(stored, dtype=np.int32), stored)
+        return _Pieces(own[None], jnp.where(rows < height, columns, 0)[None], jnp.minimum(rows, height - 1))
     order = np.argsort(rows, kind="stable")[: np.count_nonzero(rows < height)]
     lengths = np.bincount(rows[order], minlength=height)
     costs = {w: (-(-lengths // w)).sum() * (w + _COST_OF_A_PIECE) for w in range(1, _WIDEST_PIECE + 1)}
@@ -118,17 +119,16 @@ def _cut(rows: PyTree, columns: PyTree, height: int) -> _Pieces:
     gathered = np.zeros_like(slots)
     slots[place], gathered[place] = order, columns[order]
     owners = None if whole_rows else np.repeat(np.arange(height, dtype=np.int32), pieces)
-    return _Pieces(slots, gathered, owners)  # type: ignore[arg-type]
+    return _Pieces(slots, gathered, owners)
 
 
 def _product(values: Array, pieces: _Pieces, x: Array, height: int) -> Array:
     def multiply(values: Array, columns: Array, rows: Array | None, x: Array) -> Array:
         values = values.reshape(values.shape + (1,) * (x.ndim - 1))
-        fast = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-        sums = sum(values[term] * x.at[columns[term]].get(**fast) for term in range(len(values)))  # type: ignore[arg-type]
+        sums = sum(values[term] * x.at[columns[term]].get(**IN_BOUNDS) for term in range(len(values)))
         if rows is None:
             return jnp.asarray(sums)
-        return jnp.zeros((height, *x.shape[1:]), jnp.result_type(sums)).at[rows].add(sums, **fast)  # type: ignore[arg-type]
+        return jnp.zeros((height, *x.shape[1:]), jnp.result_type(sums)).at[rows].add(sums, **IN_BOUNDS)
 
     batching = custom_vmap(multiply)
 
