@@ -33,6 +33,11 @@ def counts(sets: Sets) -> PyTree:
     return len(sets) if isinstance(sets, SetList) else 1
 
 
+def shares(sets: Sets, units: PyTree) -> PyTree:
+    """The units of each copy, if all the copies together are to count as much as one vector in `units`."""
+    return jax.tree.map(lambda n, unit: unit * n**0.5, counts(sets), units)
+
+
 def spread(sets: Sets, x: PyTree) -> PyTree:
     """One copy of x for each set."""
     return jax.tree.map(lambda n, part: jnp.broadcast_to(part, (n, *part.shape)) if n > 1 else part, counts(sets), x)

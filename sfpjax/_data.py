@@ -105,7 +105,7 @@ class Function(eqx.Module):
         return getattr(self.fn, "__name__", type(self.fn).__name__)
 
 
-def as_function(fn: Callable[..., Array], name: str) -> Callable[..., Array]:
+def as_function(fn: Callable[..., PyTree], name: str) -> Callable[..., Array]:
     """`fn` as a pytree. One that already is (an Equinox module) keeps its leaves, to sweep or learn."""
     if not callable(fn):
         raise TypeError(f"{name} must be a function, not {fn!r:.60}.")

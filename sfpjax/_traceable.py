@@ -1,4 +1,4 @@
-"""A plain message for a user's function that JAX cannot trace."""
+"""The setting in which a user's function is traced."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,10 +7,11 @@ import jax
 
 
 @contextmanager
-def needs_jax(name: str) -> Iterator[None]:
-    """Name the function, and the remedy, if the block asks a traced array for its values."""
+def users_code(name: str) -> Iterator[None]:
+    """Ask for products in full precision, and name the function and the remedy if JAX cannot trace it."""
     try:
-        yield
+        with jax.default_matmul_precision("highest"):
+            yield
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             f"{name} must use jax.numpy: NumPy, SciPy, and Python's if, max and float cannot be traced."

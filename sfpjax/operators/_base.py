@@ -1,7 +1,7 @@
 """What every operator offers."""
 
 import math
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import jax
@@ -18,8 +18,17 @@ from sfpjax.operators._norm import operator_norm
 class Operator(Record):
     """A linear map from arrays of `in_shape` to arrays of `out_shape`: the type of `problem.A`."""
 
-    in_shape: eqx.AbstractVar[Shape]
-    out_shape: eqx.AbstractVar[Shape]
+    if TYPE_CHECKING:  # a subclass gives each as a field or as a property
+
+        @property
+        def in_shape(self) -> Shape: ...
+
+        @property
+        def out_shape(self) -> Shape: ...
+
+    else:
+        in_shape: eqx.AbstractVar[Shape]
+        out_shape: eqx.AbstractVar[Shape]
 
     __array_ufunc__ = None  # NumPy must not take an operator for an array of objects
 
@@ -94,11 +103,11 @@ class _Adjoint(Operator):
     operator: Operator
 
     @property
-    def in_shape(self) -> Shape:  # type: ignore[override]
+    def in_shape(self) -> Shape:
         return self.operator.out_shape
 
     @property
-    def out_shape(self) -> Shape:  # type: ignore[override]
+    def out_shape(self) -> Shape:
         return self.operator.in_shape
 
     def __repr__(self) -> str:

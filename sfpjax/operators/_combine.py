@@ -39,6 +39,9 @@ class _Combination(Operator):
     def __init__(self, *parts: PyTree) -> None:
         if not parts:
             raise ValueError(f"{type(self).__name__} needs at least one operator.")
+        if isinstance(parts[0], list | tuple) and any(len(getattr(part, "shape", ())) == 2 for part in parts[0]):
+            name = type(self).__name__
+            raise TypeError(f"{name} takes its operators one by one: {name}(A, B), or {name}(*operators).")
         self.parts = tuple(map(as_operator, parts))
 
     def __repr__(self) -> str:
@@ -60,7 +63,8 @@ def _into_domain(value: Array, whole: Operator) -> Array:
 class Compose(_Combination):
     """`Compose(A, B)` is x ↦ A(Bx). The parts may be arrays or sparse matrices too."""
 
-    def __check_init__(self) -> None:
+    def __init__(self, *parts: PyTree) -> None:
+        super().__init__(*parts)
         for outer, first in pairwise(self.parts):
             if outer.shape[1] != first.shape[0]:
                 raise ValueError(
@@ -68,11 +72,11 @@ class Compose(_Combination):
                 )
 
     @property
-    def in_shape(self) -> Shape:  # type: ignore[override]
+    def in_shape(self) -> Shape:
         return self.parts[-1].in_shape
 
     @property
-    def out_shape(self) -> Shape:  # type: ignore[override]
+    def out_shape(self) -> Shape:
         return self.parts[0].out_shape
 
     def _takes_complex(self) -> bool | None:
@@ -92,7 +96,8 @@ class Stack(_Combination):
     The constraints A1 x ∈ Q1 and A2 x ∈ Q2 become `Problem(stack, C, Product([Q1, Q2], stack.sizes))`.
     """
 
-    def __check_init__(self) -> None:
+    def __init__(self, *parts: PyTree) -> None:
+        super().__init__(*parts)
         if len({part.shape[1] for part in self.parts}) > 1:
             shapes = ", ".join(str(part.in_shape) for part in self.parts)
             raise ValueError(f"Stack's operators must all take the same x, but they take shapes {shapes}.")
@@ -103,11 +108,11 @@ class Stack(_Combination):
         return tuple(part.out_shape for part in self.parts)
 
     @property
-    def in_shape(self) -> Shape:  # type: ignore[override]
+    def in_shape(self) -> Shape:
         return max((part.in_shape for part in self.parts), key=len)
 
     @property
-    def out_shape(self) -> Shape:  # type: ignore[override]
+    def out_shape(self) -> Shape:
         return (sum(map(math.prod, self.sizes)),)
 
     def _apply(self, x: Array) -> Array:
@@ -125,12 +130,15 @@ class Stack(_Combination):
 class Difference(_Combination):
     """[A, −B], which takes the `Pair` (x, y) of a split equality to Ax − By."""
 
+    def __init__(self, A: Operator, B: Operator) -> None:
+        super().__init__(A, B)
+
     @property
-    def in_shape(self) -> PyTree:  # type: ignore[override]
+    def in_shape(self) -> PyTree:
         return tuple(part.in_shape for part in self.parts)
 
     @property
-    def out_shape(self) -> Shape:  # type: ignore[override]
+    def out_shape(self) -> Shape:
         return self.parts[0].out_shape
 
     @property

@@ -31,11 +31,11 @@ class Dense(Operator):
         return f"Dense({describe(self.matrix)})"
 
     @property
-    def in_shape(self) -> Shape:  # type: ignore[override]
+    def in_shape(self) -> Shape:
         return self.matrix.shape[1:]
 
     @property
-    def out_shape(self) -> Shape:  # type: ignore[override]
+    def out_shape(self) -> Shape:
         return self.matrix.shape[:1]
 
     def to_dense(self) -> Array:
@@ -67,10 +67,10 @@ class Diagonal(Operator):
         return f"Diagonal({describe(self.values)})"
 
     @property
-    def in_shape(self) -> Shape:  # type: ignore[override]
+    def in_shape(self) -> Shape:
         return self.values.shape
 
-    out_shape = in_shape  # type: ignore[assignment]
+    out_shape = in_shape
 
     def _apply(self, x: Array) -> Array:
         return self.values * x
@@ -94,7 +94,7 @@ class Identity(Operator):
         return f"Identity({self.in_shape[0] if len(self.in_shape) == 1 else self.in_shape})"
 
     @property
-    def out_shape(self) -> Shape:  # type: ignore[override]
+    def out_shape(self) -> Shape:
         return self.in_shape
 
     def _apply(self, x: Array) -> Array:

@@ -38,7 +38,9 @@ def operator_norm(operator: PyTree, zero: PyTree, exact_up_to: int = _EXACT_UP_T
         return _as_real(backward(jax.tree.map(lambda y: y / scale, image_of(v))))[0] / scale
 
     if flat.size <= exact_up_to:
-        values, vectors = jnp.linalg.eigh(lax.stop_gradient(jax.vmap(gram)(jnp.eye(flat.size, dtype=flat.dtype))))
+        columns = lax.stop_gradient(jax.vmap(gram)(jnp.eye(flat.size, dtype=flat.dtype)))
+        # Transposed, it is in LAPACK's layout. Otherwise XLA imposes that on the operator, and its FFT fails.
+        values, vectors = jnp.linalg.eigh(columns.T, symmetrize_input=False)
         top, vector = values[-1], vectors[:, -1]
     else:
         top, vector = lax.stop_gradient(_lanczos(gram, start))
@@ -62,7 +64,7 @@ def _as_real(x: PyTree) -> tuple[Array, Product]:
 def _lanczos(gram: Product, start: Array) -> tuple[Array, Array]:
     """An upper estimate of the top eigenvalue (the Ritz value plus its error bound), and its vector."""
 
-    def extend(carry: tuple[Array, ...], weight: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    def extend(carry: tuple[Array, ...], weight: Array) -> tuple[tuple[Array, ...], PyTree]:
         previous, current, coupling, total = carry
         w = lax.stop_gradient(gram(current)) - coupling * previous
         diagonal = inner(current, w)
@@ -71,7 +73,7 @@ def _lanczos(gram: Product, start: Array) -> tuple[Array, Array]:
         return (current, ratio(w, coupling), coupling, total + weight * current), (diagonal, coupling)
 
     zero = jnp.zeros_like(start)
-    first = zero, start, zero[0], zero
+    first: tuple[Array, ...] = zero, start, zero[0], zero
     _, (diagonal, coupling) = lax.scan(extend, first, jnp.zeros(_LANCZOS_STEPS, start.dtype))
     values, vectors = jnp.linalg.eigh(jnp.diag(diagonal) + jnp.diag(coupling[:-1], 1) + jnp.diag(coupling[:-1], -1))
     # A second pass rebuilds the basis instead of storing it. Only derivatives need it.

@@ -91,7 +91,8 @@ class Set(Record):
 
 def largest_entry(data: PyTree) -> Array:
     """The largest magnitude in the data, infinite bounds aside."""
-    sizes = [jnp.abs(leaf) for leaf in jax.tree.leaves(data) if is_numeric(leaf)]
+    with np.errstate(over="ignore"):
+        sizes = [jnp.abs(leaf) for leaf in jax.tree.leaves(data) if is_numeric(leaf)]
     peaks = [jnp.max(size, where=size < _AS_GOOD_AS_INFINITE, initial=0) for size in sizes]
     return jnp.max(jnp.stack(peaks)) if peaks else jnp.asarray(0.0)
 

@@ -13,7 +13,7 @@ from sfpjax._data import Record, is_numeric, signature, stack
 from sfpjax._vectors import Pair, norm
 from sfpjax.sets._base import Set
 
-LISTS_NEED = "For lists of sets use Auto, Simultaneous, Extrapolated or SSPA."
+LISTS_NEED = "For lists of sets use Auto, GraphSplitting, AcceleratedCQ, Simultaneous, Extrapolated or SSPA."
 
 
 class SetList(Record):

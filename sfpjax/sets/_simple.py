@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._data import as_arguments, as_data, as_function, require, require_finite, require_real
-from sfpjax._traceable import needs_jax
+from sfpjax._traceable import users_code
 from sfpjax._vectors import clip, norm
 from sfpjax.sets._base import Set, like
 
@@ -50,7 +50,8 @@ class Box(Set):
         check_bounds(self.lower, self.upper, "Box")
 
     def _project(self, x: Array) -> Array:
-        return like(x, clip(x.real, self.lower, self.upper))
+        with np.errstate(over="ignore"):  # a bound of 1e300 is as good as infinite in float32
+            return like(x, clip(x.real, self.lower, self.upper))
 
     def _reach(self, x: Array) -> Array:
         # Clipping is exact, so a distant bound must not excuse a violation of a near one.
@@ -88,7 +89,7 @@ class Custom(Set):
         self.args = as_arguments(args, "Custom's args")
 
     def _project(self, x: Array) -> Array:
-        with needs_jax("Custom's project"):
+        with users_code("Custom's project"):
             nearest = jnp.asarray(self.fn(x, *self.args))
         if nearest.shape != x.shape:
             raise ValueError(f"Custom's project must return the shape of x, {x.shape}, not {nearest.shape}.")

@@ -53,6 +53,12 @@ def test_a_masked_fourier_transform(rng):
     assert_safe(Linear(lambda x: mask * jnp.fft.fft2(x), mask.shape, complex, check=False).norm(), 32, slack=1e-12)
 
 
+def test_a_short_convolution():
+    gains = np.arange(1, 5) + 1j
+    A = Linear(lambda x: jnp.fft.ifft(gains * jnp.fft.fft(x)), 4, complex, check=False)
+    assert A.norm() == pytest.approx(abs(gains).max())
+
+
 def test_a_sparse_matrix(rng):
     matrix = scipy.sparse.random_array((300, 200), density=0.02, rng=rng, data_sampler=rng.standard_normal)
     assert_safe(Sparse(matrix).norm(), np.linalg.norm(matrix.toarray(), 2))

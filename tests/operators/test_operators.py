@@ -163,6 +163,7 @@ def test_a_wrong_adjoint_or_a_nonlinear_function_is_caught(fn, adjoint, dtype):
         (lambda: Identity(0), ValueError, "Identity's shape"),
         (lambda: Compose(M, N), ValueError, r"takes shape \(6,\), but .* gives \(5,\)"),
         (lambda: Stack(M, N), ValueError, r"must all take the same x, but they take shapes \(6,\), \(4,\)"),
+        (lambda: Stack([M, Identity(6)]), TypeError, r"one by one: Stack\(A, B\)"),
         (lambda: Stack(), ValueError, "at least one operator"),
     ],
 )

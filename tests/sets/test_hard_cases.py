@@ -71,6 +71,11 @@ def test_a_float32_norm_does_not_overflow():
     np.testing.assert_allclose(nearest, [0.6, 0.8], rtol=1e-6)
 
 
+def test_a_bound_beyond_float32_counts_as_infinite():
+    with jax.enable_x64(False):
+        assert sets.Box(np.array([-1e300, 0]), 1e300).contains([-3, 4])
+
+
 def test_lists_of_integers_are_points():
     np.testing.assert_array_equal(sets.Box(0.5, 1.5).project([0, 1, 2]), [0.5, 1, 1.5])
 
