@@ -60,7 +60,8 @@ def check_certificate(problem: AnyProblem, certificate: Certificate) -> Array:
         hint = " Only Auto and the methods it chooses from give one." if certificate is None else ""
         raise TypeError(f"certificate must be a pair of directions (for C, for Q), not {certificate!r:.60}.{hint}")
     wanted = eqx.filter_eval_shape(lambda p: spread(both_sets(p := prepare(p)), origin(p)), problem)
-    given = Pair(Pair(*certificate[0]) if isinstance(wanted.x, Pair) else certificate[0], certificate[1])
+    for_x: PyTree = Pair(*certificate[0]) if isinstance(wanted.x, Pair) else certificate[0]
+    given = Pair(for_x, certificate[1])
 
     def fit(like: Array, part: PyTree) -> PyTree:
         part = as_data(part, "certificate")

@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._certificate import Verdict, bounded_part, imbalance, judge
 from sfpjax._control import when_any
-from sfpjax._copies import both_sets, counts, origin, over, spread, times, total
+from sfpjax._copies import both_sets, counts, origin, over, shares, spread, times, total
 from sfpjax._magnitudes import has_entries, magnitudes
 from sfpjax._problem import Problem
 from sfpjax._support import has_support
@@ -70,7 +70,7 @@ def continue_search(
     tol: Array,
 ) -> tuple[Search, Array]:
     """The search after a pass of a run that is still `going`, and whether to end it as infeasible."""
-    best = select(going & (residual < search.residual), (x, residual), (search.x, search.residual))
+    best_x, least = select(going & (residual < search.residual), (x, residual), (search.x, search.residual))
     last = steps >= max_steps
     look = going & (last | ((steps >= _FIRST_LOOK) & (lax.population_count(steps) == 1)))
     due = look & (search.distance <= tol)
@@ -84,23 +84,23 @@ def continue_search(
 
     certificate, distance = when_any(due, prove, (search.certificate, search.distance))
     # The run goes on while its point improves, or while one within the tolerance may yet exist.
-    settled = look & (distance > tol) & (best[1] > _SETTLED * search.earlier)
+    settled = look & (distance > tol) & (least > _SETTLED * search.earlier)
     ends = going & (distance > 0) & (settled | last | (steps >= _PATIENCE))
-    return Search(*best, jnp.where(look, best[1], search.earlier), certificate, distance), ends
+    return Search(best_x, least, jnp.where(look, least, search.earlier), certificate, distance), ends
 
 
 def _refine(problem: Problem, hint: Hint, steps: Array, due: Array) -> Verdict:
     """Accelerated alternating projections between the directions that balance and those that are bounded."""
     K, units, sizes = both_sets(problem), hint.units, magnitudes(problem.A, problem._dtype)
-    shares = jax.tree.map(lambda unit, n: unit * n**0.5, units, counts(K))
+    each = shares(K, units)
     row = _impossible_row(problem, sizes)
 
     def as_direction(displacements: Pair) -> Pair:
-        return over(over(displacements, shares), shares)
+        return over(over(displacements, each), each)
 
     def one_round(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         now, before, age, count, _ = carry
-        trial = _without_noise(now, shares, count)
+        trial = _without_noise(now, each, count)
         if row is not None:
             trial = select(count == 0, Pair(trial.x, row), trial)
         verdict = judge(problem, sizes, _balanced(problem, trial))
@@ -111,7 +111,7 @@ def _refine(problem: Problem, hint: Hint, steps: Array, due: Array) -> Verdict:
         error = jax.tree.map(lambda e, small: jnp.where(abs(e) > small, e, 0), imbalance(problem, ahead), passes)
         correction = hint.toward_graph(times(units.x, times(units.x, error)))
         new = bounded_part(problem, ahead - as_direction(spread(K, correction)))
-        opposed = inner(times(ahead - new, shares), times(new - now, shares)) > 0
+        opposed = inner(times(ahead - new, each), times(new - now, each)) > 0
         return new, now, jnp.where(opposed, 0, age + 1), count + 1, verdict
 
     def goes_on(carry: tuple[PyTree, ...]) -> Array:

@@ -20,13 +20,13 @@ class Violation(NamedTuple):
 
     Attributes:
         name: the set, such as "Q", "C[2]" in a list, or "Q.sets[1]" in a product; "Ax = By" for that equation.
-        index: the entry, for a `Box` or a `Point`; () for a set that counts as a whole.
+        entry: its index, for a `Box` or a `Point`; () for a set that counts as a whole.
         amount: by how much, in the user's units.
         value, lower, upper: the entry and its bounds; None for a set that counts as a whole.
     """
 
     name: str
-    index: tuple[int, ...]
+    entry: tuple[int, ...]
     amount: float
     value: complex | None = None
     lower: complex | None = None
@@ -35,7 +35,7 @@ class Violation(NamedTuple):
     def __str__(self) -> str:
         if self.value is None:
             return f"{self.name}: off by {self.amount:.3g}"
-        place = f", entry {', '.join(map(str, self.index))}" if self.index else ""
+        place = f", entry {', '.join(map(str, self.entry))}" if self.entry else ""
         wanted = f"{self.lower:g}" if self.lower == self.upper else f"in [{self.lower:g}, {self.upper:g}]"
         return f"{self.name}{place}: off by {self.amount:.3g} ({self.value:g} is not {wanted})"
 

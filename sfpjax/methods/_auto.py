@@ -13,7 +13,7 @@ from sfpjax.methods._graph_splitting import GraphSplitting
 from sfpjax.operators import Dense, Linear, Sparse
 
 # The largest sides of a factor that pay: for a stored matrix, and for products that cost little or are opaque.
-_STORED_UP_TO, _MATRIX_FREE_UP_TO = 4096, 512
+_STORED_UP_TO, _MATRIX_FREE_UP_TO = 3500, 512
 
 
 class Auto(Method):

@@ -119,7 +119,7 @@ def _resolvent(gradient: Callable[[Array], Array], v: Array, lipschitz: Array, b
         change = value - lax.stop_gradient(value)
         return z - lax.custom_linear_solve(slope, change, conjugate_gradients, conjugate_gradients)
 
-    first = v, v, jnp.int32(0), jnp.array(True)
+    first: tuple[Array, ...] = v, v, jnp.int32(0), jnp.array(True)
     z, _, _, unsettled = lax.stop_gradient(lax.while_loop(lambda c: c[3] & (c[2] < bound), descend, first))
     # Two Newton steps of length zero give z the root's first three derivatives. `lax.custom_root` would lose
     # the second inside a scan.

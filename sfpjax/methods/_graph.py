@@ -6,11 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
+from sfpjax._control import when_differentiating
 from sfpjax._copies import origin, times
 from sfpjax._problem import Problem
-from sfpjax._vectors import Pair, matmul
+from sfpjax._vectors import Pair, matmul, positive_part
 from sfpjax.methods._scaling import Rescaled, balanced_units, on_grid
 from sfpjax.operators._norm import _as_real, _real_size
 
@@ -18,53 +19,75 @@ _BLOCK = 2**21  # numbers in flight while the Gram matrix is built
 
 
 class Graph(eqx.Module):
-    """The graph of a problem's operator, with distances measured in `units`.
+    """The graph of a problem's operator, which is Ã in the well-scaled `units`.
 
-    `inverse` is that of I + ÃÃ* or I + Ã*Ã, whichever is smaller. It is explicit, because a batch then
-    needs one matrix product. It only multiplies the misfit Ax − y, so its round-off vanishes with that.
+    It holds the eigenvalues and eigenvectors of ÃÃ* or Ã*Ã, whichever is smaller. They serve every weight,
+    and a whole batch needs only matrix products. They multiply nothing but the misfit Ax − y, so their
+    round-off vanishes with it.
     """
 
     problem: Problem
     units: Pair
-    inverse: Array
-    wide: bool = eqx.field(static=True)
+    values: Array
+    vectors: Array
 
-    def __init__(self, problem: Problem, weight: ArrayLike, *, at_most: bool) -> None:
-        """Ax counts `weight` times as much as x or, with `at_most`, less if round-off demands it."""
-        units, zero = balanced_units(problem), origin(problem)
-        A = Rescaled(problem.A, units)
-        self.wide = _real_size(zero.y) <= _real_size(zero.x)
-        if self.wide:
-            gram = _matrix_of(lambda y: A._apply(A._adjoint(y)), zero.y, _real_size(zero.x))
-        else:
-            gram = _matrix_of(lambda x: A._adjoint(A._apply(x)), zero.x, _real_size(zero.y))
-        if at_most:
-            condition = float(jnp.finfo(gram.dtype).eps) ** (-2 / 3)
-            weight = jnp.minimum(weight, on_grid(jnp.sqrt(condition / jnp.abs(gram).sum(0).max())))
-        identity = jnp.eye(len(gram), dtype=gram.dtype)
-        factor = jnp.linalg.cholesky(identity + weight**2 * gram)
-        self.problem, self.units = problem, Pair(units.x, units.y / weight)
-        self.inverse = jax.scipy.linalg.cho_solve((factor, True), identity)
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.units = problem, balanced_units(problem)
+        zero = origin(problem)
+        small, large = zero[::-1] if _is_wide(problem) else zero
+        gram = _matrix_of(_gram(problem, self.units), small, _real_size(large))
+        # Transposed, it already has LAPACK's layout, which XLA would otherwise force on an FFT inside A.
+        values, self.vectors = jnp.linalg.eigh(lax.stop_gradient(gram).T, symmetrize_input=False)
+        self.values = positive_part(values)
 
-    def project(self, point: Pair) -> Pair:
-        """The pair (x, Ax) nearest to `point`."""
-        (x, y), units = point, self.units
-        A = Rescaled(self.problem.A, units)
-        misfit = (self.problem.A._apply(x) - y) / units.y
-        if self.wide:
-            multiplier = self._solve(misfit)
-            return Pair(x - times(units.x, A._adjoint(multiplier)), y + units.y * multiplier)
-        x = x - times(units.x, self._solve(A._adjoint(misfit)))
-        return Pair(x, self.problem.A._apply(x))
+    def units_at(self, weight: Array) -> Pair:
+        """The units in which a distance in Ãx counts `weight` times as much as one in x."""
+        return Pair(self.units.x, self.units.y / weight)
 
-    def _solve(self, right_side: PyTree) -> PyTree:
+    def heaviest(self) -> Array:
+        """The largest weight at which round-off leaves the projection accurate."""
+        condition = float(jnp.finfo(self.values.dtype).eps) ** (-2 / 3)
+        return on_grid(jnp.sqrt(condition / jnp.maximum(self.values[-1], 1)))
+
+    def project(self, point: Pair, weight: Array) -> Pair:
+        """The pair (x, Ax) nearest to `point`, in `units_at(weight)`."""
+        (x, y), units, shift = point, self.units, 1 / weight**2
+        A, scaled = self.problem.A, Rescaled(self.problem.A, units)
+        misfit = (A._apply(x) - y) / units.y
+        if _is_wide(self.problem):
+            multiplier = self._solve(shift, misfit)
+            return Pair(x - times(units.x, scaled._adjoint(multiplier)), y + shift * units.y * multiplier)
+        x = x - times(units.x, self._solve(shift, scaled._adjoint(misfit)))
+        return Pair(x, A._apply(x))
+
+    def _solve(self, shift: Array, right_side: PyTree) -> PyTree:
+        """(Gram + shift)⁻¹ right_side."""
         flat, unflatten = _as_real(right_side)
-        return unflatten(matmul(self.inverse, flat))
+
+        def shifted(v: Array) -> Array:
+            return _as_real(_gram(self.problem, self.units)(unflatten(v)))[0] + shift * v
+
+        def solve(_: object, v: Array) -> Array:
+            return matmul(self.vectors, matmul(v, self.vectors) / (self.values + shift))
+
+        # Posed as a linear solve, the derivative avoids that of eigh, which repeated values break.
+        differentiable = lax.custom_linear_solve(shifted, flat, solve, symmetric=True)
+        return unflatten(when_differentiating(solve(None, flat), differentiable))
 
 
 def factor_side(problem: Problem) -> int:
-    """The side of the matrix that `Graph` inverts. A complex entry counts as two real ones."""
+    """The side of the matrix that `Graph` factorizes. A complex entry counts as two real ones."""
     return min(map(_real_size, origin(problem)))
+
+
+def _is_wide(problem: Problem) -> bool:
+    x, image = origin(problem)
+    return _real_size(image) <= _real_size(x)
+
+
+def _gram(problem: Problem, units: Pair) -> Callable[[PyTree], PyTree]:
+    A = Rescaled(problem.A, units)
+    return (lambda y: A._apply(A._adjoint(y))) if _is_wide(problem) else (lambda x: A._adjoint(A._apply(x)))
 
 
 def _matrix_of(symmetric: Callable[[PyTree], PyTree], zero: PyTree, passes_through: int) -> Array:

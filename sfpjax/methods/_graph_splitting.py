@@ -2,51 +2,53 @@
 
 from typing import NamedTuple
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._copies import both_sets, counts, mean, over, project, spread
-from sfpjax._data import as_data, cast, require, require_real
+from sfpjax._copies import both_sets, mean, origin, over, project, shares, spread
+from sfpjax._data import as_data, require, require_real
 from sfpjax._infeasibility import Hint
-from sfpjax._problem import AnyProblem, prepare
-from sfpjax._vectors import Pair, norm, select
+from sfpjax._problem import AnyProblem, Problem, prepare
+from sfpjax._vectors import Pair, inner, select
 from sfpjax.methods._base import Method, constant
 from sfpjax.methods._graph import Graph
+from sfpjax.methods._restarts import Cycle, reweighting
 from sfpjax.sets import Point, Space
 
-_WEIGHT = 3.0
-_WEIGHT_OF_EQUATIONS = 1e4
-# A cycle ends when its error has fallen enough, or somewhat and now rises, or it is this share of all steps.
-_ENOUGH, _SOMEWHAT, _LONGEST_CYCLE = 0.2, 0.8, 0.2
-_FIRST_FORGETTING, _FORGETTING_GROWTH = 16, 4
+_FIRST_WEIGHT = 3.0
 
 
-class Cycle(NamedTuple):
-    """The steps since the last restart: their number, and the first and the latest error."""
+class GraphParams(eqx.Module):
+    """The graph, the first weight, and whether that may change."""
 
-    age: Array
-    first: Array
-    latest: Array
+    graph: Graph
+    weight: Array
+    adapts: bool = eqx.field(static=True)
 
-    def after(self, error: Array, k: Array, forced: Array) -> "Cycle":
-        """The cycle after step k, which had this error. Age 0 means a restart."""
-        first = jnp.where(self.age == 0, error, self.first)
-        progressed = (error <= _ENOUGH * first) | ((error <= _SOMEWHAT * first) & (error > self.latest))
-        ends = forced | ((self.age > 0) & (progressed | (self.age >= _LONGEST_CYCLE * k)))
-        return Cycle(jnp.where(ends, 0, self.age + 1), first, error)
+    @property
+    def problem(self) -> Problem:
+        """The prepared problem."""
+        return self.graph.problem
+
+    def lengths(self, copies: Pair, weight: Array) -> Pair:
+        """The norms of the parts for x and for Ax. They only steer, so they have no derivative."""
+        scaled = lax.stop_gradient(over(copies, shares(both_sets(self.problem), self.graph.units_at(weight))))
+        return Pair(*(jnp.sqrt(inner(part, part)) for part in scaled))
 
 
 class GraphState(NamedTuple):
-    """`z` governs the iteration, `near` is its projection onto the sets, and `anchor` is z at the last restart."""
+    """`z` governs the iteration and `near` is its projection onto the sets; the anchors are from the last restart."""
 
     x: Array
     k: Array
     z: Pair
     near: Pair
     anchor: Pair
+    anchor_near: Pair
+    weight: Array
     cycle: Cycle
-    forget_at: Array
 
 
 class GraphSplitting(Method):
@@ -62,8 +64,8 @@ class GraphSplitting(Method):
     P_G needs a dense matrix whose side is the smaller of A's. A batch that shares A shares that matrix.
 
     Args:
-        weight: how much a distance in Ax counts against one in x, once A's rows have length 1. The default
-            is 3, and very large where that is best: if C is a `Space` or Q a `Point`.
+        weight: how much a distance in Ax counts against one in x, once A's rows have length 1. By default
+            it adapts at restarts.
     """
 
     weight: ArrayLike | None = constant()
@@ -75,43 +77,48 @@ class GraphSplitting(Method):
             require(lambda w: (w > 0) & (w < jnp.inf), f"{name} must be positive and finite", weight)
             object.__setattr__(self, "weight", weight)
 
-    def prepare(self, problem: AnyProblem) -> Graph:
-        problem = prepare(problem)
+    def prepare(self, problem: AnyProblem) -> GraphParams:
+        graph = Graph(problem := prepare(problem))
         if self.weight is not None:
-            return Graph(problem, cast(self.weight, problem._dtype), at_most=False)
-        equations = isinstance(problem.C, Space) or isinstance(problem.Q, Point)
-        return Graph(problem, _WEIGHT_OF_EQUATIONS if equations else _WEIGHT, at_most=True)
+            return GraphParams(graph, jnp.asarray(self.weight, graph.values.dtype), adapts=False)
+        if isinstance(problem.C, Space) or isinstance(problem.Q, Point):  # adapting could only raise it
+            return GraphParams(graph, graph.heaviest(), adapts=False)
+        return GraphParams(graph, jnp.minimum(_FIRST_WEIGHT, graph.heaviest()), adapts=True)
 
-    def init(self, x0: PyTree, params: Graph) -> GraphState:
+    def init(self, x0: PyTree, params: GraphParams) -> GraphState:
         (x, k), K = super().init(x0, params), both_sets(params.problem)
         z = spread(K, Pair(x, params.problem.A._apply(x)))
-        no_error = jnp.zeros((), params.inverse.dtype)
-        return GraphState(x, k, z, project(K, z), z, Cycle(k, no_error, no_error), k + _FIRST_FORGETTING)
+        near = project(K, z)
+        return GraphState(x, k, z, near, z, near, params.weight, Cycle.begin(jnp.zeros_like(params.weight)))
 
-    def step(self, state: GraphState, params: Graph) -> GraphState:
-        K, z, near = both_sets(params.problem), state.z, state.near
-        move = spread(K, params.project(mean(K, 2 * near - z))) - near
+    def step(self, state: GraphState, params: GraphParams) -> GraphState:
+        K, z, near, weight = both_sets(params.problem), state.z, state.near, state.weight
+        move = spread(K, params.graph.project(mean(K, 2 * near - z), weight)) - near
         reflected = z + 2 * move
-        halpern = reflected + (state.anchor - reflected) / (state.cycle.age + 2)
+        halpern = reflected + (state.anchor - reflected) / (state.cycle.age + 2).astype(weight.dtype)
 
-        forget = state.k == state.forget_at
-        cycle = state.cycle.after(_length(move, params), state.k, forced=forget)
+        cycle = state.cycle.after(state.k, error=jnp.hypot(*params.lengths(move, weight)))
         z = select(cycle.age == 0, z + move, halpern)
         near = project(K, z)
-        z = select(forget, near, z)
-        anchor = select(cycle.age == 0, z, state.anchor)
-        forget_at = jnp.where(forget, _FORGETTING_GROWTH * state.forget_at, state.forget_at)
-        return GraphState(mean(K, near).x, state.k + 1, z, near, anchor, cycle, forget_at)
+        following = GraphState(mean(K, near).x, state.k + 1, z, near, state.anchor, state.anchor_near, weight, cycle)
+        return select(cycle.age == 0, _restarted(following, params, state.k == state.cycle.forget_at), following)
 
-    def _hint(self, state: GraphState, params: Graph) -> Hint:
-        # With no solution, the multiplier grows without bound along a separating direction.
+    def _hint(self, state: GraphState, params: GraphParams) -> Hint:
         def toward_graph(x: PyTree) -> Pair:
-            return params.project(Pair(x, jnp.zeros_like(mean(both_sets(params.problem), state.z).y)))
+            return params.graph.project(Pair(x, origin(params.problem).y), state.weight)
 
-        return Hint(state.z - state.near, params.units, toward_graph)
+        # With no solution, the multiplier grows without bound along a separating direction.
+        return Hint(state.z - state.near, params.graph.units_at(state.weight), toward_graph)
 
 
-def _length(copies: Pair, graph: Graph) -> Array:
-    """The norm in the graph's units, in which the copies of a list share one weight."""
-    shares = jax.tree.map(lambda unit, n: unit * n**0.5, graph.units, counts(both_sets(graph.problem)))
-    return norm(over(jax.lax.stop_gradient(copies), jax.lax.stop_gradient(shares)))
+def _restarted(state: GraphState, params: GraphParams, forgets: Array) -> GraphState:
+    """The state anchored where it stands, with a new weight and the multiplier rescaled to it, or dropped."""
+    near, multiplier, weight = state.near, state.z - state.near, state.weight
+    if params.adapts:
+        moved = params.lengths(near - state.anchor_near, weight)
+        pushed = params.lengths(multiplier - (state.anchor - state.anchor_near), weight)
+        # Too large a weight wastes about that many steps, so it never outgrows the steps already taken.
+        factor = reweighting(moved, pushed, weight, jnp.minimum(state.k.astype(weight.dtype), params.graph.heaviest()))
+        multiplier, weight = Pair(multiplier.x * factor, multiplier.y / factor), weight * factor
+    z = select(forgets, near, near + multiplier)
+    return state._replace(z=z, anchor=z, anchor_near=near, weight=weight)
