@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 from sfpjax._vectors import ratio, select
 
 _ROOT_STEPS = 200
+_ROOT_DERIVATIVES = 3
 
 
 def when_any(due: Array, work: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
@@ -40,23 +41,25 @@ def decreasing_root(fn: Callable[[Array], Array], guess: Array) -> tuple[Array, 
     eps = float(jnp.finfo(guess.dtype).eps)
     needed = fn(zero) > 0
 
-    def search(f: Callable[[Array], Array], t: Array) -> tuple[Array, Array]:
-        def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            t, low, high, _, count = carry
-            value, slope = jax.jvp(f, (t,), (jnp.ones_like(t),))
-            low, high = jnp.where(value > 0, t, low), jnp.where(value > 0, high, t)
-            newton = t - ratio(value, slope)
-            settled = (value == 0) | ((slope < 0) & (abs(newton - t) <= 4 * eps * t))
-            settled |= ~(high * (1 - 4 * eps) > low) | jnp.isnan(value)
-            fallback = jnp.where(jnp.isinf(high), 2 * low + lax.stop_gradient(guess), (low + high) / 2)
-            following = jnp.where((low < newton) & (newton < high), newton, fallback)
-            return jnp.where(settled, t, following), low, high, settled, count + 1
+    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        t, _, low, high, _, count = carry
+        value, slope = jax.jvp(fn, (t,), (jnp.ones_like(t),))
+        low, high = jnp.where(value > 0, t, low), jnp.where(value > 0, high, t)
+        newton = t - ratio(value, slope)
+        settled = (value == 0) | ((slope < 0) & (abs(newton - t) <= 4 * eps * t))
+        settled |= ~(high * (1 - 4 * eps) > low) | jnp.isnan(value)
+        fallback = jnp.where(jnp.isinf(high), 2 * low + guess, (low + high) / 2)
+        following = jnp.where((low < newton) & (newton < high), newton, fallback)
+        return jnp.where(settled, t, following), slope, low, high, settled, count + 1
 
-        start = t, zero, zero + jnp.inf, ~needed, jnp.int32(0)
-        t, _, _, settled, _ = lax.while_loop(lambda c: ~c[3] & (c[4] < _ROOT_STEPS), refine, start)
-        return t, (~settled).astype(t.dtype)
-
-    t, cut_short = lax.custom_root(
-        fn, zero, search, lambda linear, rhs: rhs * ratio(1.0, linear(zero + 1)), has_aux=True
+    start: tuple[Array, ...] = zero, zero, zero, zero + jnp.inf, ~needed, jnp.int32(0)
+    t, slope, _, _, settled, _ = lax.stop_gradient(
+        lax.while_loop(lambda c: ~c[4] & (c[5] < _ROOT_STEPS), refine, start)
     )
-    return jnp.where(needed, t, 0), cut_short > 0
+    # Each step of length zero makes one more derivative the root's. Where no search was needed the slope is
+    # still 0, and so are they. `lax.custom_root` would lose the second derivative inside a scan.
+    followed = t
+    for _ in range(_ROOT_DERIVATIVES):
+        value = fn(followed)
+        followed -= ratio(value - lax.stop_gradient(value), slope)
+    return when_differentiating(t, followed), ~settled

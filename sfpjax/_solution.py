@@ -54,7 +54,7 @@ class Solution(Record):
     status: Array
     steps: Array
     residual: Array
-    history: PyTree | None
+    history: PyTree
     tol: Array
     bound_hits: Array | None
     certificate: Certificate | None = None
@@ -72,6 +72,8 @@ class Solution(Record):
             f"  residual  {self.residual:.3g} (tol {self.tol:.3g})",
             f"  x         {answer}",
         ]
+        if status == Status.INFEASIBLE:
+            lines.append("  x is the best point found; sfpjax.most_violated(problem, solution) shows what it misses")
         if self.bound_hits:
             lines.append(f"  the inner search reached its bound in {int(self.bound_hits):,} steps")
         return "\n".join(lines)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._data import Function, is_traced
 from sfpjax._driver import RUNNING, Request, Run, Stop, advance, finish, make_request, start
-from sfpjax._iterate import as_history, iterate, recorder
+from sfpjax._iterate import as_history, iterate, recorder, without_nan
 from sfpjax._problem import AnyProblem
 from sfpjax._solution import Solution, Status
 from sfpjax.methods._ranges import warn_outside_ranges
@@ -50,66 +51,82 @@ def solve(
         raise TypeError("With a history, max_steps sets an array's length: make it a static argument of jit.")
     length = int(max_steps) + 1 if recorded else 0
 
-    def run(request: Request) -> Solution:
+    def run(request: Request) -> _Outcome:
         return _run(request, recorded, length)
 
-    def replay(request: Request, solution: Solution) -> Solution:
+    def replay(request: Request, outcome: _Outcome) -> _Outcome:
         if is_traced(max_steps):
             raise TypeError("To differentiate solve, make max_steps a static argument of jit.")
-        return _replay(request, solution, int(max_steps), recorded)
+        return _replay(without_nan(request)[0], outcome, int(max_steps), recorded)
 
     leaves = jax.tree.leaves(request, is_leaf=lambda node: isinstance(node, Function))
     if not is_traced(request) and not any(map(callable, leaves)):
-        return run(request)
+        return run(request).solution
     # A user's function may close over what is being differentiated, which a custom rule must be shown.
     explicit_run = eqx.filter_closure_convert(run, request)
     if not is_traced(explicit_run) or is_traced(max_steps):
-        return _differentiable((request, explicit_run, replay))
+        return _differentiable((request, explicit_run, replay)).solution
     explicit_replay = eqx.filter_closure_convert(replay, request, eqx.filter_eval_shape(explicit_run, request))
-    return _differentiable((request, explicit_run, explicit_replay))
+    return _differentiable((request, explicit_run, explicit_replay)).solution
+
+
+class _Outcome(NamedTuple):
+    solution: Solution
+    # The step whose answer is `solution.x`: the last, but for an infeasible run, which returns its best.
+    answered_at: Array
 
 
 @eqx.filter_jit
-def _run(request: Request, history: str | None, length: int) -> Solution:
+def _run(request: Request, history: str | None, length: int) -> _Outcome:
     job, run = start(request)
     record = recorder(job, history)
 
     def note(records: PyTree, run: Run) -> PyTree:
         return jax.tree.map(lambda past, now: past.at[run.steps].set(now), records, record(run.state.x))
 
-    def one_pass(carry: tuple[Run, PyTree, Array]) -> tuple[Run, PyTree, Array]:
-        run = advance(job, carry[0])
-        return run, note(carry[1], carry[0]), unvmap_any(run.status == RUNNING)
+    def one_pass(carry: tuple[Run, PyTree, Array, Array]) -> tuple[Run, PyTree, Array, Array]:
+        before, records, best_at, _ = carry
+        run = advance(job, before)
+        if run.search is not None and before.search is not None:
+            best_at = jnp.where(run.search.residual < before.search.residual, before.steps, best_at)
+        return run, note(records, before), best_at, unvmap_any(run.status == RUNNING)
 
     # Finished runs pass through `advance` unchanged, so a batch needs no second mask from `while_loop`.
     blank = jax.tree.map(lambda r: jnp.full((length, *r.shape), jnp.nan, r.dtype), record(run.state.x))
-    run, records, _ = lax.while_loop(lambda carry: carry[2], one_pass, (run, blank, jnp.array(True)))
-    return dataclasses.replace(finish(job, run), history=note(records, run))
+    run, records, best_at, _ = lax.while_loop(lambda c: c[-1], one_pass, (run, blank, run.steps, jnp.array(True)))
+    solution = dataclasses.replace(finish(job, run), history=note(records, run))
+    return _Outcome(solution, jnp.where(run.status == Status.INFEASIBLE, best_at, run.steps))
 
 
 @eqx.filter_jit
-def _replay(request: Request, solution: Solution, max_steps: int, history: str | None) -> Solution:
-    """The steps that `solution` took, again, in a loop that can be differentiated."""
+def _replay(request: Request, outcome: _Outcome, max_steps: int, history: str | None) -> _Outcome:
+    """The steps that a run took, again, in a loop that can be differentiated."""
+    solution = outcome.solution
     # A run that overflowed takes no steps from zero, or its NaN would reach what the batch shares.
     sound = solution.status != Status.NONFINITE
     x0 = jax.tree.map(lambda x: jnp.where(sound, x, 0), request.x0)
     job, run = start(dataclasses.replace(request, x0=x0))
-    state, records = iterate(job, run.state, max_steps, history, jnp.where(sound, solution.steps, 0))
-    return dataclasses.replace(solution, x=state.x, residual=job.problem.residual(state.x), history=records)
+    answered_at, steps = (jnp.where(sound, count, 0) for count in (outcome.answered_at, solution.steps))
+    state, records = iterate(job, run.state, max_steps, history, steps if history else answered_at)
+    records = jax.tree.map(lambda new, old: jnp.where(jnp.isnan(old), old, new), records, solution.history)
+    if history and run.search is not None:  # the history may go on past the answer
+        state, _ = iterate(job, run.state, max_steps, None, answered_at)
+    replayed = dataclasses.replace(solution, x=state.x, residual=job.problem.residual(state.x), history=records)
+    return outcome._replace(solution=replayed)
 
 
-_Call = tuple[Request, Callable[[Request], Solution], Callable[[Request, Solution], Solution]]
+_Call = tuple[Request, Callable[[Request], _Outcome], Callable[[Request, _Outcome], _Outcome]]
 
 
 @eqx.filter_custom_jvp
-def _differentiable(call: _Call) -> Solution:
+def _differentiable(call: _Call) -> _Outcome:
     request, run, _ = call
     return run(request)
 
 
 @_differentiable.def_jvp
-def _differentiable_jvp(primals: tuple[_Call], tangents: tuple[_Call]) -> tuple[Solution, Solution]:
-    solution = _differentiable(*primals)
-    held = lax.stop_gradient(solution)
+def _differentiable_jvp(primals: tuple[_Call], tangents: tuple[_Call]) -> tuple[_Outcome, _Outcome]:
+    outcome = _differentiable(*primals)
+    held = lax.stop_gradient(outcome)
     _, change = eqx.filter_jvp(lambda call: call[2](call[0], held), primals, tangents)
-    return solution, change
+    return outcome, change

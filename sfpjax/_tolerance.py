@@ -52,7 +52,7 @@ def _largest_scale(problem: AnyProblem) -> Array:
 
 def warn_if_narrowed(problem: AnyProblem, distance: PyTree) -> None:
     """Warn if JAX rounds float64 data to a float32 in which `distance` cannot be told from 0."""
-    if jax.config.jax_enable_x64 or is_traced(problem, distance) or not distance:
+    if jax.enable_x64.value or is_traced(problem, distance) or not distance:
         return
     if not any(jnp.finfo(dtype).bits == 64 for dtype in array_dtypes(problem)):
         return

@@ -5,14 +5,13 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._data import as_count, is_traced
 from sfpjax._driver import Request, Run, finish, make_request, start
-from sfpjax._iterate import as_history, iterate
+from sfpjax._iterate import as_history, iterate, without_nan
 from sfpjax._problem import AnyProblem
 from sfpjax._solution import Solution, Status
-from sfpjax._vectors import all_finite
 from sfpjax.methods._ranges import warn_outside_ranges
 
 
@@ -36,15 +35,12 @@ def unroll(
     steps = as_count(steps, "steps")
     request = make_request(problem, method, x0, tol, steps)
     warn_outside_ranges(request.method, problem)
-    return _unroll(request, steps, as_history(history))
+    return _unroll(*without_nan(request), steps, as_history(history))
 
 
 @eqx.filter_jit
-def _unroll(request: Request, steps: int, history: str | None) -> Solution:
-    # A start that is not finite runs from zero, or its NaN would reach the derivative of what a batch shares.
-    sound = True if request.x0 is None else all_finite(request.x0)
-    x0 = jax.tree.map(lambda x: jnp.where(sound, x, 0), request.x0)
-    job, run = start(dataclasses.replace(request, x0=x0))
+def _unroll(request: Request, sound: Array, steps: int, history: str | None) -> Solution:
+    job, run = start(request)
     state, records = iterate(job, run.state, steps, history)
     solution = finish(job, Run(state, jnp.int32(steps), run.status, None))
     x, residual, records = jax.tree.map(

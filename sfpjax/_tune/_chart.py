@@ -99,7 +99,7 @@ def _middle(low: float, high: float) -> float:
     return high - 1 if np.isfinite(high) else 0.0
 
 
-def _coordinate(value: np.ndarray, low: float, high: float) -> np.ndarray:
+def _coordinate(value: np.ndarray, low: float, high: float) -> np.ndarray | float:
     """The inverse of `_at`."""
     if np.isinf(low) and np.isinf(high):
         return value

@@ -5,6 +5,7 @@ import math
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array
@@ -40,10 +41,10 @@ def train(
     state = optimizer.init(point)
     shape = cases.count, math.ceil(_FEWEST_PAIRS / cases.count), sum(leaf.size for leaf in point.values())
     kept = {math.ceil(epochs * (index + 1) / _SNAPSHOTS) for index in range(_SNAPSHOTS)}
-    snapshots, losses = [], []
+    fixed, snapshots, losses = (objective, chart, cases), [], []
     with progress_bar(epochs, progress, "epoch") as bar:
         for epoch, width in enumerate(np.geomspace(*_WIDTHS, epochs), start=1):
-            fixed, smoothing = (objective, chart, cases), (rng.normal(size=shape).astype(real), np.asarray(width, real))
+            smoothing = jnp.asarray(rng.normal(size=shape), real), jnp.asarray(width, real)
             value, gradient = smoothed(*fixed, point, *smoothing)
             point, state = _update(optimizer, state, point, value, gradient, fixed, smoothing)
             losses.append(float(value))

@@ -67,7 +67,7 @@ def tune(
 
     working = cast(method, cases.dtype)
     chart = make_chart(working, everything, starting_values(working, everything, fields, steps, schedule), schedule)
-    objective = Objective(as_function(digits_left if loss is None else loss, "loss"), _residual_tol(request), steps)  # type: ignore[arg-type]
+    objective = Objective(as_function(digits_left if loss is None else loss, "loss"), _residual_tol(request), steps)
     points, losses = train(objective, chart, training, optimizer, epochs, progress)
     # The ranges are now those of every case, held out or not.
     trained = methods_at(points, method, chart, everything)
