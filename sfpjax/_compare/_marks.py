@@ -32,11 +32,11 @@ class _Marked(Operator):
     number: int  # tells one operator's products from another's at the same point
 
     @property
-    def in_shape(self) -> Shape:  # type: ignore[override]
+    def in_shape(self) -> Shape:
         return self.operator.in_shape
 
     @property
-    def out_shape(self) -> Shape:  # type: ignore[override]
+    def out_shape(self) -> Shape:
         return self.operator.out_shape
 
     def __getattr__(self, name: str) -> PyTree:

@@ -53,7 +53,7 @@ def kernel(
 
     def refill(now: Outcome) -> Outcome:
         free = now.rows == no_row
-        place = now.started + _running_count(free) - 1
+        place = now.started + jnp.cumsum(free, dtype=jnp.int32) - 1
         taken = free & (place < orders.waiting)
         fresh = on_lanes(stages.begin, orders.queue.at[jnp.where(taken, place, 0)].get(**IN_BOUNDS))
         fresh[status] = jnp.where(taken, fresh[status], EMPTY)
@@ -69,7 +69,7 @@ def kernel(
         def one_pass(carry: tuple[list[Array], Array, Array, Array]) -> tuple[list[Array], Array, Array, Array]:
             state, passes, waste, _ = carry
             state = on_lanes(stages.advance, *own, *state)
-            idle = _count(state[stages.status] != RUNNING)
+            idle = jnp.sum(state[stages.status] != RUNNING, dtype=jnp.int32)
             passes, waste = passes + 1, jnp.where(patient, 0, waste + idle)
             return state, passes, waste, (idle < sizes.lanes) & (waste < sizes.patience) & (passes < orders.passes)
 
@@ -95,11 +95,3 @@ def kernel(
     return lax.while_loop(
         has_work, lambda now: write_down(advance(refill(now))), Outcome(pool, rows, columns, jnp.int32(0), jnp.int32(0))
     )
-
-
-def _count(mask: Array) -> Array:
-    return jnp.sum(mask, dtype=jnp.int32)
-
-
-def _running_count(mask: Array) -> Array:
-    return jnp.cumsum(mask, dtype=jnp.int32)

@@ -51,7 +51,7 @@ def test_an_infeasible_problem_keeps_its_certificate_and_shows_what_is_violated(
     assert sfp.check_certificate(problem, (saved.certificate_C.values, saved.certificate_Q.values))
     found = run(f"{command} --json").json
     assert found["certificate_Q"] == saved.certificate_Q.values.tolist()
-    assert [1] in [violation["index"] for violation in found["most_violated"]]
+    assert [1] in [violation["entry"] for violation in found["most_violated"]]
 
 
 def test_a_small_step_is_not_taken_for_feasibility(run):
