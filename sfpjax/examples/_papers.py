@@ -162,7 +162,7 @@ def _largest_excess(y: Array, bound: Array) -> Array:
 
 
 def _outside_ellipsoid(x: Array, center: Array, to_ball: Array) -> Array:
-    return jnp.sum(jnp.matmul(to_ball, x - center, precision="highest") ** 2) - 1
+    return jnp.sum((to_ball @ (x - center)) ** 2) - 1
 
 
 def _n_over_n_plus_1(k: Array) -> Array:

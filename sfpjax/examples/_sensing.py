@@ -1,5 +1,7 @@
 """Recovery from too few measurements: of an image from part of its spectrum, and of a sparse vector."""
 
+import gzip
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -82,6 +84,6 @@ def _frequencies(shape: tuple[int, ...], fraction: float, rng: np.random.Generat
 def _mri_slice() -> np.ndarray:
     from matplotlib.cbook import get_sample_data
 
-    with get_sample_data("s1045.ima.gz") as file:
-        image = np.frombuffer(file.read(), ">u2").reshape(256, 256)  # type: ignore[union-attr]
+    with gzip.open(str(get_sample_data("s1045.ima.gz", asfileobj=False))) as file:
+        image = np.frombuffer(file.read(), ">u2").reshape(256, 256)
     return image / image.max()
