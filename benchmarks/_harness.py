@@ -1,11 +1,14 @@
 """What the benchmarks share: the set-up, the clock and the tables."""
 
+import argparse
+import multiprocessing
 import os
 import platform
 import resource
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -19,15 +22,50 @@ class Timing(NamedTuple):
     compile_seconds: float
 
 
-def set_up() -> None:
-    """Turn on float64, and print what the figures were taken on."""
+def _configure() -> None:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
+
+
+def set_up() -> None:
+    """Turn on float64, and print what the figures were taken on."""
+    _configure()
     devices = jax.local_devices()
     print(
         f"JAX {jax.__version__}, Python {platform.python_version()}, float64, "
         f"{len(devices)} × {devices[0].device_kind} device, {os.cpu_count()} cores\n"
     )
+
+
+def parser_for(doc: str | None) -> argparse.ArgumentParser:
+    """A parser whose help is a script's docstring."""
+    return argparse.ArgumentParser(description=doc, formatter_class=argparse.RawDescriptionHelpFormatter)
+
+
+def parts_parser(doc: str | None, names: Iterable[str]) -> argparse.ArgumentParser:
+    """The same, for a script whose parts can be named."""
+
+    def part(name: str) -> str:
+        if name not in names:
+            raise argparse.ArgumentTypeError(f"no part is named {name}; choose from {', '.join(names)}")
+        return name
+
+    parser = parser_for(doc)
+    parser.add_argument("parts", nargs="*", type=part, help=f"among {', '.join(names)}")
+    return parser
+
+
+def run_parts(parts: dict[str, Callable[[], None]], chosen: Sequence[str]) -> None:
+    """Set up, and run the chosen parts, or else all."""
+    set_up()
+    for name in chosen or parts:
+        parts[name]()
+
+
+def in_own_process(work: Callable[..., Any], *args: Any) -> Any:
+    """`work(*args)` in a fresh process, whose peak memory is then its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _configure) as worker:
+        return worker.submit(work, *args).result()
 
 
 def clock(work: Callable[[], Any]) -> Timing:

@@ -5,7 +5,6 @@
 The sparse row uses well1033 of the Harwell-Boeing collection from FOLDER/least-squares, if given.
 """
 
-import argparse
 import itertools
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -22,7 +21,7 @@ from jax.experimental.sparse import BCOO
 
 import sfpjax as sfp
 from benchmarks import _plain
-from benchmarks._harness import Timing, measure, set_up, table
+from benchmarks._harness import Timing, measure, parts_parser, run_parts, table
 from sfpjax.methods import CQ, DoubleProjection, LinearizedDR
 from sfpjax.sets import Ball
 
@@ -210,21 +209,16 @@ def method_rows() -> Iterator[tuple[str, int, Timing, Timing]]:
 
 def main() -> None:
     """Run the parts named on the command line."""
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", help="basin, sweep and sizes by default")
-    parser.add_argument("--data", type=Path)
-    args = parser.parse_args()
     parts: dict[str, Callable[[], None]] = {
         "basin": basin,
         "sweep": sweep,
-        "sizes": lambda: versus_plain("Other sizes", size_rows(args.data)),
+        "sizes": lambda: versus_plain("Other sizes", size_rows(arguments.data)),
         "methods": lambda: versus_plain("Every method at 20 × 50, beside `vmap` of `solve`", method_rows()),
     }
-    if unknown := set(args.parts) - set(parts):
-        parser.error(f"no such part: {', '.join(unknown)}")
-    set_up()
-    for part in args.parts or ["basin", "sweep", "sizes"]:
-        parts[part]()
+    parser = parts_parser(__doc__, parts)
+    parser.add_argument("--data", type=Path)
+    arguments = parser.parse_args()
+    run_parts(parts, arguments.parts)
 
 
 if __name__ == "__main__":

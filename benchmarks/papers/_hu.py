@@ -24,6 +24,7 @@ def regenerate(folder: Path) -> None:
         save(sfp.plot.convergence(curves), folder / f"hu-figure-{number}.png")
         table(f"Hu, Figure {number}", ["Method", "Steps"], [(row.method, steps(row)) for row in curves.rows])
     _table_1()
+    _round_off()
     _sweeps(folder)
 
 
@@ -38,6 +39,17 @@ def _table_1() -> None:
         rows.append((first.start, first.method, count, steps(first), first.seconds, len(solved), spread))
     header = ["Start", "Method", "Printed", "Seed 0", "Seconds", f"Solved of {INSTANCES} seeds", "Steps over those"]
     table("Hu, Table 1: steps", header, rows)
+
+
+def _round_off() -> None:
+    example = sfp.examples.hu_1()
+    starts = example.starts["case 2"] * (1 + 1e-15 * np.arange(16)[:, None])
+    rows = compare(example.problem, example.methods, starts, history="proximity", **example.options).rows
+    counts = {label: [row.steps for row in rows if row.method == label] for label in example.methods}
+    spread = [(label, min(found), max(found)) for label, found in counts.items()]
+    table(
+        "Hu, case 2, seed 0: steps from 16 starts that differ in the 15th digit", ["Method", "Fewest", "Most"], spread
+    )
 
 
 def _sweeps(folder: Path) -> None:
