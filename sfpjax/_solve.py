@@ -62,6 +62,8 @@ def solve(
     leaves = jax.tree.leaves(request, is_leaf=lambda node: isinstance(node, Function))
     if not is_traced(request) and not any(map(callable, leaves)):
         return run(request).solution
+    # JAX 0.10 fails if a NumPy array that vmap batches under jit meets a custom rule before any operation.
+    request = jax.tree.map(lambda leaf: jnp.copy(leaf) if is_traced(leaf) else leaf, request)
     # A user's function may close over what is being differentiated, which a custom rule must be shown.
     explicit_run = eqx.filter_closure_convert(run, request)
     if not is_traced(explicit_run) or is_traced(max_steps):

@@ -239,3 +239,9 @@ def test_a_large_sparse_matrix_is_never_made_dense():
     solution = sfp.solve(Problem(scipy.sparse.eye_array(100_000), Box(0, 2), Box(1, 3)))
     assert solution.status == Status.FEASIBLE
     assert 1 - 1e-3 <= solution.x.min() <= solution.x.max() <= 2
+
+
+def test_numpy_starts_may_be_mapped_inside_jit():
+    problem, starts = Problem(np.eye(2), Box(0, 2), Box(1, 3)), np.array([[0.0, 0.0], [5.0, 1.5]])
+    x = jax.jit(lambda gamma: jax.vmap(lambda x0: sfp.solve(problem, CQ(gamma), x0).x)(starts))(1.0)
+    np.testing.assert_allclose(x, [[1, 1], [2, 1.5]])

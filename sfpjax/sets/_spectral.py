@@ -38,7 +38,8 @@ class NuclearBall(Set):
         return None if len(shape) == 2 else "it holds matrices"
 
     def _project(self, x: Array) -> Array:
-        return _shrink_spectrum(x, jnp.asarray(self.radius, x.real.dtype))
+        # Copies, since JAX 0.10 cannot hand a custom rule a NumPy array that vmap batches under jit.
+        return _shrink_spectrum(jnp.copy(x), jnp.array(self.radius, x.real.dtype))
 
 
 @jax.custom_jvp
