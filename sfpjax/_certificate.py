@@ -93,8 +93,8 @@ def judge(problem: Problem, sizes: Operator, directions: Pair) -> Verdict:
     """The check of `check_certificate`, for a prepared problem and the magnitudes of its operator."""
     K, slack = both_sets(problem), SLACK * float(jnp.finfo(problem._dtype).eps)
     length = norm(directions)
-    supports = setwise(K, _stacked_support, jax.tree.map(lambda v: ratio(v, length), directions))
-    directions, center, offset = (jax.tree.map(lambda s, i=i: s[..., i], supports) for i in range(3))
+    supports = setwise(K, _full_support, jax.tree.map(lambda v: ratio(v, length), directions))
+    directions, center, offset = jax.tree.transpose(jax.tree.structure(directions), None, supports)
     gap = -inner(directions, center) - inner(directions, offset)
 
     weights = jax.tree.map(jnp.abs, directions)
@@ -109,6 +109,7 @@ def judge(problem: Problem, sizes: Operator, directions: Pair) -> Verdict:
     return Verdict(directions, proven, gap, round_off)
 
 
-def _stacked_support(member: Set, v: Array) -> Array:
+def _full_support(member: Set, v: Array) -> tuple[Array, ...]:
+    """The support's fields, each with the shape and the type of v."""
     fields = (jnp.broadcast_to(field, v.shape) for field in support(member, v))
-    return jnp.stack([(field if jnp.iscomplexobj(v) else field.real).astype(v.dtype) for field in fields], axis=-1)
+    return tuple((field if jnp.iscomplexobj(v) else field.real).astype(v.dtype) for field in fields)

@@ -53,8 +53,8 @@ def mean(sets: Sets, copies: PyTree) -> PyTree:
     return jax.tree.map(lambda n, part: part.mean(0) if n > 1 else part, counts(sets), copies)
 
 
-def setwise(sets: Sets, fn: Callable[[Set, Array], Array], copies: PyTree) -> PyTree:
-    """`fn` of each set and its own copy. Axes that `fn` adds must come last."""
+def setwise(sets: Sets, fn: Callable[[Set, Array], PyTree], copies: PyTree) -> PyTree:
+    """`fn` of each set and its own copy."""
     if isinstance(sets, SetPair):
         return Pair(setwise(sets.first, fn, copies[0]), setwise(sets.second, fn, copies[1]))
     if not isinstance(sets, SetList):
@@ -63,7 +63,8 @@ def setwise(sets: Sets, fn: Callable[[Set, Array], Array], copies: PyTree) -> Py
         return eqx.filter_vmap(fn)(sets.groups[0], copies)
     owners = np.array([group for group, _ in sets.places])
     results = [eqx.filter_vmap(fn)(group, copies[owners == index]) for index, group in enumerate(sets.groups)]
-    return jnp.concatenate(results)[np.argsort(np.argsort(owners, kind="stable"))]
+    order = np.argsort(np.argsort(owners, kind="stable"))
+    return jax.tree.map(lambda *groups: jnp.concatenate(groups)[order], *results)
 
 
 def project(sets: Sets, copies: PyTree) -> PyTree:

@@ -151,15 +151,15 @@ def prepare(problem: AnyProblem, dtype: np.dtype | None = None) -> Problem:
     return _assemble(A, C, Q, jnp.zeros(0, dtype))
 
 
-def as_start(problem: AnyProblem, x0: PyTree, batch: int = 0) -> PyTree:
+def as_start(problem: AnyProblem, x0: PyTree, batch: int = 0, name: str = "x0") -> PyTree:
     """A start that fits the problem, after `batch` leading axes. One number fills it; None stays None."""
     if x0 is None:
         return None
     if not isinstance(problem, SplitEquality):
-        return _fit(x0, problem.A.in_shape, "x0", batch)
+        return _fit(x0, problem.A.in_shape, name, batch)
     if not isinstance(x0, tuple | list) or len(x0) != 2:
-        raise ValueError("The start of a SplitEquality is a pair: x0=(x, y).")
-    return Pair(_fit(x0[0], problem.A.in_shape, "x0[0]", batch), _fit(x0[1], problem.B.in_shape, "x0[1]", batch))
+        raise ValueError(f"A point of a SplitEquality is a pair: {name}=(x, y).")
+    return Pair(*(_fit(x0[i], side.in_shape, f"{name}[{i}]", batch) for i, side in enumerate((problem.A, problem.B))))
 
 
 def _fit(x0: PyTree, shape: Shape, name: str, batch: int) -> PyTree:

@@ -7,7 +7,7 @@ from tqdm import tqdm
 
 def progress_bar(total: int, progress: bool | None, unit: str, initial: int = 0) -> tqdm:
     """A bar on stderr. With `progress=None` it shows only at a terminal or in a notebook, and after a second."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
     shown = watched if progress is None else progress
     delay = 0 if progress else 1
     return tqdm(
@@ -19,3 +19,8 @@ def progress_bar(total: int, progress: bool | None, unit: str, initial: int = 0)
         delay=delay,
         leave=bool(progress),
     )
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")

@@ -51,7 +51,7 @@ def most_violated(problem: AnyProblem, x: PyTree, count: int = 10) -> list[Viola
     if x is None:
         raise TypeError("x must be a point or a Solution, not None.")
     standard = problem._standard()
-    x = as_start(problem, x.x if isinstance(x, Solution) else x)
+    x = as_start(problem, x.x if isinstance(x, Solution) else x, name="x")
     x = standard.A._as_input(jax.tree.map(lambda zero, part: zero + part, standard._zeros(), x))
     image = standard.A._apply(x)
     if isinstance(problem, SplitEquality):

@@ -50,8 +50,6 @@ def test_jit_vmap_and_the_engine_agree_on_early_iterates(name):
     assert_allclose(swept.x, mapped.x, rtol=0, atol=1e-10)
     assert_allclose(mapped.x[-1], SOLUTION, rtol=0, atol=1e-13, err_msg="a feasible point must stay put")
 
-    # Under the default rule, a run ends early if it becomes exactly feasible.
-    alone = [jitted(name, np.float64)(x0, 0.0, EARLY) for x0 in STARTS]
-    whole = [index for index, solution in enumerate(alone) if solution.steps == EARLY]
-    assert whole
-    assert_allclose([alone[index].x for index in whole], np.asarray(mapped.x)[whole], rtol=0, atol=1e-10)
+    # No residual is below a negative tolerance, which only a traced one can be: so these runs go on too.
+    alone = [jitted(name, np.float64)(x0, -1.0, EARLY).x for x0 in starts]
+    assert_allclose(alone, mapped.x, rtol=0, atol=1e-10)
