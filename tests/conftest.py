@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,13 @@ import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000)  # tracing makes many small objects, and JAX's caches make each collection slow
+
+
+@pytest.fixture(autouse=True, scope="module")
+def quick_compilation(request):
+    """Tests of the mathematics spend their time compiling tiny programs. All others run the code that users get."""
+    jax.config.update("jax_disable_most_optimizations", request.path.parent.name in ("gradients", "methods"))
 
 
 @pytest.fixture

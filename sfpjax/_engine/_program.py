@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
+from sfpjax._data import is_traced
+
 ENTRYWISE = {
     *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "clamp", "select_n"),
     *("sqrt", "rsqrt", "square", "pow", "integer_pow", "exp", "expm1", "log", "log1p", "logistic"),
@@ -146,7 +148,7 @@ def _names(values: list[Value], names: dict[Value, Hashable]) -> Hashable:
     def name(value: Value) -> Hashable:
         if value.constant is None:
             return names.get(value, value)
-        if value.aval.shape or not isinstance(value.aval.dtype, np.dtype):
+        if value.aval.shape or not isinstance(value.aval.dtype, np.dtype) or is_traced(value.constant):
             return "array", id(value.constant)
         return value.aval, np.asarray(value.constant).tobytes()
 

@@ -15,7 +15,6 @@ from sfpjax.methods import CQ, LinearizedDR
 from sfpjax.sets import LevelSet, Point, Space
 
 distributed = pytest.importorskip("distributed")
-pytestmark = pytest.mark.xdist_group("cluster")
 
 
 @pytest.fixture(scope="module")

@@ -123,7 +123,7 @@ def test_a_batch_shares_one_factorization(rng):
 
 @both
 def test_derivatives_match_finite_differences(method, rng):
-    A, b, direction = rng.normal(size=(3, 4)), 3 * rng.normal(size=3), rng.normal(size=(3, 4))
+    A, b, direction = rng.normal(size=(3, 4)), rng.normal(size=3), rng.normal(size=(3, 4))
 
     @jax.jit
     @jax.value_and_grad
