@@ -19,7 +19,7 @@ _BOOKKEEPING = 200  # to empty and refill one lane
 _COST_OF_A_SECOND = 2e9
 
 _SCALARS_UP_TO = 2500  # the cost of a pass; beyond it, scalars compile too slowly
-_SCALAR_LANES = 512
+_SCALAR_LANES = 2048
 _CACHE_BYTES = {"cpu": 2**17}  # for the lanes' states; their temporaries take several times more
 _DEVICE_BYTES = 2**26
 _LANES = {"cpu": (32, 256)}
