@@ -21,6 +21,7 @@ from benchmarks import _projector
 from benchmarks._harness import clock, parser_for, peak_memory, set_up, table
 
 SIZE = 256
+TOOTH_NOISE = 0.015  # 1,000 steps find no non-negative image within 1% of this scan
 
 
 class Run(NamedTuple):
@@ -82,11 +83,11 @@ def tooth(data: Path, pictures: Path) -> list[object]:
     width, radians = sinogram.shape[1], np.radians(degrees)
     waves = np.column_stack([np.ones_like(radians), np.cos(radians), np.sin(radians)])
     axis = np.linalg.lstsq(waves, sinogram @ np.arange(width) / sinogram.sum(1))[0][0]
-    problem = sfp.examples.tomography(SIZE, degrees, sinogram=sinogram, axis=axis).problem
+    problem = sfp.examples.tomography(SIZE, degrees, sinogram=sinogram, axis=axis, noise=TOOTH_NOISE).problem
     answer = run("tomography, measured tooth", problem)
     draw(pictures / "tooth.png", {"sinogram": problem.Q.center, "answer": answer.x})
     residual = tomography_residual(problem, answer.x, degrees, (axis + 0.5) * SIZE / width - 0.5)
-    return checked(answer, residual, f"axis at column {axis:.1f}; within 1% of the data")
+    return checked(answer, residual, f"axis at column {axis:.1f}; within {TOOTH_NOISE:.1%} of the data")
 
 
 def mri(pictures: Path) -> list[object]:

@@ -73,7 +73,8 @@ def schedule() -> None:
     """CQ for Ax = b with x in [−1, 1]¹⁰⁰, where A is 60 × 100 and Gaussian."""
     rng, count = np.random.default_rng(0), FRESH + 4 * TRAINING
     matrices = rng.normal(size=(count, 60, 100)) / 10
-    rows = [family("one A, many b", matrices[[0] * count], rng), family("an A for each b", matrices, rng)]
+    rows = [family(f"matrix {index}, many b", matrices[[index] * count], rng) for index in range(INSTANCES)]
+    rows.append(family("an A for each b", matrices, rng))
     header = ("family", "best constant", "learned schedule", "ratio", "tune, s", "its compile, s")
     table(f"CQ: median residual after {HORIZON} steps on {FRESH} fresh problems", header, rows)
 

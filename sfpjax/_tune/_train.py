@@ -16,7 +16,7 @@ from sfpjax._tune._chart import Chart, Point
 from sfpjax._tune._objective import Objective, smoothed
 from sfpjax._vectors import inner
 
-_WIDTHS = 0.3, 0.03  # of the smoothing, in the first epoch and in the last
+_WIDTHS = 0.3, 0.01  # of the smoothing, in the first epoch and in the last
 _FEWEST_PAIRS = 8  # fewer cannot tell which estimate of the gradient to trust
 _SNAPSHOTS = 8
 
@@ -24,7 +24,7 @@ _SNAPSHOTS = 8
 @functools.cache  # a new optimizer would be compiled anew
 def default_optimizer(epochs: int) -> optax.GradientTransformation:
     """Adam, slowing to a halt so that the last point is not a noisy one."""
-    return optax.adam(optax.cosine_decay_schedule(0.1, epochs), b2=0.99)
+    return optax.adam(optax.cosine_decay_schedule(0.2, epochs), b2=0.99)
 
 
 def train(

@@ -47,7 +47,7 @@ def tune(
         fields: the parameters to fit; by default all that take a schedule.
         schedule: fit a value for each step, which may leave the proven range, followed by one inside it.
             Otherwise fit constants, which stay inside it.
-        optimizer: any of optax; by default Adam from a rate of 0.1. It moves logits and logarithms.
+        optimizer: any of optax; by default Adam from a rate of 0.2. It moves logits and logarithms.
         epochs: the optimizer's updates, each over all training cases.
         loss: `loss(solution, problem)` for one run, whose `solution.history` holds the residuals. By default
             log₁₀(residual + tol), less the share of the steps that were already within tol.
