@@ -54,22 +54,20 @@ def _replay(program: Program, args: Sequence[Array]) -> Counted:
 
 
 def _while(operation: Operation, args: list[Array]) -> Counted:
-    (test,), (body,) = operation.bodies["cond_jaxpr"], operation.bodies["body_jaxpr"]
-    i = operation.params["cond_nconsts"]
-    j = i + operation.params["body_nconsts"]
+    parts = operation.as_loop(args)
 
     def judged(carry: list[Array], products: Array) -> tuple[Array, list[Array], Array]:
-        (going,), more = _replay(test, [*args[:i], *carry])
+        (going,), more = _replay(parts.condition, [*parts.for_condition, *carry])
         return going, carry, products + more
 
     def repeat(loop: tuple[Array, list[Array], Array]) -> tuple[Array, list[Array], Array]:
         going, carry, products = loop
-        following, more = _replay(body, [*args[i:j], *carry])
+        following, more = _replay(parts.body, [*parts.for_body, *carry])
         if going.ndim:  # under the method's own `vmap`, finished loops keep their values
             following = [jnp.where(going, new.T, old.T).T for new, old in zip(following, carry, strict=True)]
         return judged(following, products + more)
 
-    return lax.while_loop(lambda loop: jnp.any(loop[0]), repeat, judged(args[j:], jnp.int32(0)))[1:]
+    return lax.while_loop(lambda loop: jnp.any(loop[0]), repeat, judged(parts.carry, jnp.int32(0)))[1:]
 
 
 def _scan(operation: Operation, args: list[Array]) -> Counted:

@@ -100,20 +100,17 @@ class _Interpreter(NamedTuple):
         return operation.primitive.bind(matrix, columns, **params)
 
     def loop(self, operation: Operation, args: list[Any]) -> list[Array]:
-        (condition,), (body,) = operation.bodies["cond_jaxpr"], operation.bodies["body_jaxpr"]
-        first, second = operation.params["cond_nconsts"], operation.params["body_nconsts"]
+        loop = operation.as_loop(args)
 
         def judged(carry: list[Array]) -> tuple[list[Array], Array]:
-            return carry, self.run(condition, [*args[:first], *map(_Lanes, carry)])[0]
+            return carry, self.run(loop.condition, [*loop.for_condition, *map(_Lanes, carry)])[0]
 
         def trip(state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
             carry, going = state
-            following = self.run(body, [*args[first : first + second], *map(_Lanes, carry)])
+            following = self.run(loop.body, [*loop.for_body, *map(_Lanes, carry)])
             return judged([jnp.where(going, new, old) for new, old in zip(following, carry, strict=True)])
 
-        start = [
-            self.spread(arg, v.aval.shape) for arg, v in zip(args[first + second :], operation.outputs, strict=True)
-        ]
+        start = [self.spread(arg, value.aval.shape) for arg, value in zip(loop.carry, operation.outputs, strict=True)]
         return lax.while_loop(lambda state: state[1].any(), trip, judged(start))[0]
 
     def by_vmap(self, operation: Operation, args: list[Any], varies: list[bool]) -> list[Any]:

@@ -77,18 +77,22 @@ class _Supply:
 
     def __init__(self, size: int, done: np.ndarray | None) -> None:
         self.left = size if done is None else size - int(np.count_nonzero(done))
-        self._size, self._done, self._next = size, done, 0
+        self._done, self._next = done, 0
 
     def take(self, count: int) -> np.ndarray:
         count = min(max(count, 0), self.left)
-        span = count
-        while self._done is not None and np.count_nonzero(~self._done[self._next : self._next + span]) < count:
-            span *= 2
-        if self._done is None:
-            numbers = np.arange(self._next, self._next + count, dtype=np.int32)
-        else:
-            numbers = (self._next + np.flatnonzero(~self._done[self._next : self._next + span])[:count]).astype(
-                np.int32
-            )
-        self._next, self.left = int(numbers[-1]) + 1 if count else self._next, self.left - count
+        offsets = (
+            np.arange(count, dtype=np.int32) if self._done is None else _first_unset(self._done[self._next :], count)
+        )
+        numbers = self._next + offsets
+        if count:
+            self._next, self.left = int(numbers[-1]) + 1, self.left - count
         return numbers
+
+
+def _first_unset(mask: np.ndarray, count: int) -> np.ndarray:
+    """The first `count` places where the mask is false, found without reading all of it."""
+    span = count
+    while np.count_nonzero(~mask[:span]) < count:
+        span *= 2
+    return np.flatnonzero(~mask[:span])[:count].astype(np.int32)

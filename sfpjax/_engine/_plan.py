@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from sfpjax._engine._batch import Batch
 from sfpjax._engine._columns import worth_transposing
+from sfpjax._engine._idle import without_idle_loops
 from sfpjax._engine._kernel import EMPTY, Orders, kernel
 from sfpjax._engine._scalars import on_scalars
 from sfpjax._engine._sizes import Layout, Sizes, choose_sizes
@@ -27,7 +28,10 @@ class Plan:
 
         data = [leaf for leaf in leaves if _is_data(leaf)]
         self.stages = cut_into_stages(build, data)
-        self.sizes = choose_sizes(self.stages, -(-build(data).size // ways), backend, lanes)
+        batch = build(data)
+        self.sizes = choose_sizes(self.stages, -(-batch.size // ways), backend, lanes)
+        if batch.history is None:  # holding a long history still would cost more than it saves
+            self.stages = without_idle_loops(self.stages)
         if self.sizes.layout is Layout.SCALARS:
             self.stages = on_scalars(self.stages)
         self._transposed = worth_transposing(self.stages) if self.sizes.layout is Layout.COLUMNS else []

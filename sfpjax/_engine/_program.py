@@ -51,6 +51,23 @@ class Operation(NamedTuple):
         """The programs inside it."""
         return (body for bodies in self.bodies.values() for body in bodies)
 
+    def as_loop(self, args: list[Any]) -> "Loop":
+        """The parts of a `while`, with its arguments shared out among them."""
+        (condition,), (body,) = self.bodies["cond_jaxpr"], self.bodies["body_jaxpr"]
+        first = self.params["cond_nconsts"]
+        last = first + self.params["body_nconsts"]
+        return Loop(condition, args[:first], body, args[first:last], args[last:])
+
+
+class Loop(NamedTuple):
+    """A `while`. The condition and the body each take their own constants, and then the carry."""
+
+    condition: "Program"
+    for_condition: list[Any]
+    body: "Program"
+    for_body: list[Any]
+    carry: list[Any]
+
 
 Apply = Callable[[Operation, list[Any]], list[Any]]
 

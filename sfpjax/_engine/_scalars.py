@@ -126,14 +126,11 @@ def _slice(operation: Operation, grid: np.ndarray) -> np.ndarray:
 
 
 def _while(operation: Operation, args: list[PyTree]) -> list[PyTree]:
-    (condition,), (body,) = operation.bodies["cond_jaxpr"], operation.bodies["body_jaxpr"]
-    cond_nconsts, body_nconsts = operation.params["cond_nconsts"], operation.params["body_nconsts"]
-    args = [_split(arg) for arg in args]
-    held = cond_nconsts + body_nconsts
+    loop = operation.as_loop([_split(arg) for arg in args])
     return lax.while_loop(
-        lambda carry: _run(condition, args[:cond_nconsts] + carry)[0],
-        lambda carry: _run(body, args[cond_nconsts:held] + carry),
-        args[held:],
+        lambda carry: _run(loop.condition, loop.for_condition + carry)[0],
+        lambda carry: _run(loop.body, loop.for_body + carry),
+        loop.carry,
     )
 
 

@@ -27,7 +27,7 @@ _DEVICE_LANES = (32, 2**17)
 _COLUMNS_FROM = 8  # lanes
 _SHARED_AMONG_CORES_FROM = 2**21  # bytes; below, waking a thread costs more than it saves
 _POOL_BYTES = 2**28
-_OUTPUT_BYTES = 2**20  # cleared in every call, however few runs it is given
+_OUTPUT_BYTES = 2**21  # cleared in every call, however few runs it is given
 
 
 class Layout(Enum):
