@@ -43,4 +43,4 @@ def best(steps: xarray.DataArray) -> dict[str, float]:
 
 
 def describe(setting: dict[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.3g}" for name, value in setting.items())
+    return ", ".join(f"{name} = {value:.4g}" for name, value in setting.items())
