@@ -35,6 +35,12 @@ def test_examples_run(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
+def test_the_readmes_first_command_ends_with_a_picture(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(shlex.split(re.search(r"\.venv/bin/sfpjax (.*)", PAGES[0].read_text("utf-8"))[1])) == 0
+    assert plt.imread("sweep.png").std() > 0
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
