@@ -1,6 +1,8 @@
 """What makes two sweeps the same sweep, in a form that a checkpoint can hold."""
 
+import functools
 import hashlib
+import pathlib
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -55,7 +57,7 @@ def identify(runs: Runs, engine: Engine, lanes: int | None) -> Identity:
         "the stopping function": _trace(lambda stop, x: stop(x), base.stop, zeros) if callable(base.stop) else "",
         "the method's code (a schedule, a setting or its step)": _digest(*map(_code, engine.plan.stages[:4])),
     }
-    return {"data": data, "code": code, "versions": versions(), "probe": _probe(runs, lanes)}
+    return {"data": data, "code": code, "versions": f"{versions()}, source {_source()}", "probe": _probe(runs, lanes)}
 
 
 def differences(saved: Identity, now: Identity) -> list[str]:
@@ -75,6 +77,12 @@ def differences(saved: Identity, now: Identity) -> list[str]:
     scale = np.max(there, where=np.isfinite(there), initial=0)
     agree = np.allclose(there, here, rtol=slack, atol=slack * scale, equal_nan=True)
     return [] if agree else ["a function in the problem or the method, since the first steps lead elsewhere"]
+
+
+@functools.cache
+def _source() -> str:
+    """A digest of this package, since two commits can share a version number and yet trace other code."""
+    return _digest(*(file.read_bytes() for file in sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))))
 
 
 def _key(path: Path) -> str:

@@ -94,7 +94,7 @@ def test_columns_by_heading_or_number_may_differ_in_length(read):
         ("a,b\n", "no row of numbers"),
         (" \n", "the file is empty"),
         (b"PK\x03\x04rest", "workbook"),
-        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
     ],
 )
 def test_a_fault_is_named_with_its_file_and_place(read, content, message):
