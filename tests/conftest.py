@@ -1,6 +1,7 @@
 import gc
 import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -11,10 +12,18 @@ jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000)  # tracing makes many small objects, and JAX's caches make each collection slow
 
 
-@pytest.fixture(autouse=True, scope="module")
-def quick_compilation(request):
-    """Tests of the mathematics spend their time compiling tiny programs. All others run the code that users get."""
-    jax.config.update("jax_disable_most_optimizations", request.path.parent.name in ("gradients", "methods"))
+# Tests spend most of their time compiling tiny programs, and these flags nearly halve that. They hold for this
+# process alone: the notebooks and the commands compile as users do. With XLA_FLAGS set, even empty, all tests do.
+QUICK = "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+XLA_FLAGS = os.environ.get("XLA_FLAGS", QUICK)
+with mock.patch.dict(os.environ, XLA_FLAGS=XLA_FLAGS):
+    jax.block_until_ready(jax.numpy.ones(2) + 1)  # XLA reads its flags once
+
+
+@pytest.fixture(scope="session")
+def same_compiler():
+    """The environment in which another process gives the same bits as this one."""
+    return {"XLA_FLAGS": XLA_FLAGS}
 
 
 @pytest.fixture

@@ -29,7 +29,10 @@ def start(tmp_path):
         started.append(subprocess.Popen(command, env=environment | variables, cwd=tmp_path, **streams))
         return started[-1]
 
+    # If the tests run as a background job, Ctrl-C is ignored, and the command would inherit that.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield start
+    signal.signal(signal.SIGINT, before)
     for process in started:
         with process:
             process.kill()

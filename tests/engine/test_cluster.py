@@ -18,25 +18,24 @@ distributed = pytest.importorskip("distributed")
 
 
 @pytest.fixture(scope="module")
-def client():
+def client(same_compiler):
     quiet = {"dashboard_address": None, "worker_dashboard_address": None, "silence_logs": 50}
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", scheduler_kwargs=scheduler, **quiet
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", scheduler_kwargs=scheduler, env=same_compiler, **quiet
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
 
 
-def plans_made():
-    from sfpjax._engine._plan import _cached_plan
-
-    return _cached_plan.cache_info().misses
-
-
 def test_a_cluster_gives_the_local_result_at_the_callers_precision_and_compiles_once(client):
+    def plans_made():  # local, so that it travels by value
+        from sfpjax._engine._plan import _cached_plan
+
+        return _cached_plan.cache_info().misses
+
     weights = jnp.asarray(1 + np.arange(12) / 3)  # a float64 JAX array in a closure; workers start without x64
     problem, x0 = ball_and_box()
     problem = sfp.Problem(problem.A, LevelSet(lambda x: jnp.sum(weights * x**2) - 200), problem.Q)
