@@ -21,6 +21,14 @@ def is_numeric(leaf: object) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, float | complex)
 
 
+def touched(tree: PyTree) -> PyTree:
+    """The same values, after an operation that compiles to nothing.
+
+    JAX 0.10 fails if a NumPy array that `vmap` batches under `jit` reaches a custom derivative before any other.
+    """
+    return jax.tree.map(lambda leaf: jnp.copy(leaf) if is_traced(leaf) else leaf, tree)
+
+
 def as_data(value: PyTree, name: str) -> PyTree:
     """A number or floating-point array that nobody else can change.
 
@@ -28,7 +36,7 @@ def as_data(value: PyTree, name: str) -> PyTree:
     own precision, until a run starts.
     """
     if isinstance(value, jax.Array) or is_traced(value):
-        array = jnp.asarray(value)
+        array = touched(jnp.asarray(value))
         return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them in first.")

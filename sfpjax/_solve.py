@@ -11,7 +11,7 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._data import Function, is_traced
+from sfpjax._data import Function, is_traced, touched
 from sfpjax._driver import RUNNING, Request, Run, Stop, advance, finish, make_request, start
 from sfpjax._iterate import as_history, iterate, recorder, without_nan
 from sfpjax._problem import AnyProblem
@@ -62,8 +62,7 @@ def solve(
     leaves = jax.tree.leaves(request, is_leaf=lambda node: isinstance(node, Function))
     if not is_traced(request) and not any(map(callable, leaves)):
         return run(request).solution
-    # JAX 0.10 fails if a NumPy array that vmap batches under jit meets a custom rule before any operation.
-    request = jax.tree.map(lambda leaf: jnp.copy(leaf) if is_traced(leaf) else leaf, request)
+    request = touched(request)
     # A user's function may close over what is being differentiated, which a custom rule must be shown.
     explicit_run = eqx.filter_closure_convert(run, request)
     if not is_traced(explicit_run) or is_traced(max_steps):

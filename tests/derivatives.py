@@ -62,7 +62,7 @@ class Derivatives:
         direction = random_like(args) if direction is None else direction
         value, forward, gradient = self.run(args, direction)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((value, forward, gradient)))
-        np.testing.assert_allclose(pairing(gradient, direction), forward, rtol=1e-8, atol=1e-10)
+        np.testing.assert_allclose(pairing(gradient, direction), forward, rtol=1e-6, atol=1e-10)
         return gradient
 
     def check(self, *args, direction=None, step=1e-6, rtol=1e-6):

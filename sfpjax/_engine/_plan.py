@@ -62,7 +62,7 @@ class Plan:
         """The kernel for a device, compiled by the first thread that asks."""
         with self._lock:
             if device not in self._compiled:
-                there = jax.sharding.SingleDeviceSharding(device)
+                there = jax.device_put(0, device).sharding
                 args = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), self.arguments())
                 self._compiled[device] = self._jitted.lower(*args).compile()
             return self._compiled[device]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._data import Record, Shape, is_numeric
+from sfpjax._data import Record, Shape, is_numeric, touched
 from sfpjax._vectors import as_vector, norm
 
 # Bounds this large stand for "none" in users' files, and say nothing of the units.
@@ -35,7 +35,7 @@ class Set(Record):
 
     def contains(self, x: ArrayLike, tol: ArrayLike | None = None) -> Array:
         """Whether the violation is at most `tol`, which defaults to round-off at the size of x and the set."""
-        point = self._as_point(x)
+        point = touched(self._as_point(x))
         violation = self._violation(point)
         if tol is None:
             tol = ROUND_OFF * float(jnp.finfo(violation.dtype).eps) * point.size**0.25 * self._reach(point)

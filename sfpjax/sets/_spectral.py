@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from sfpjax._data import Shape, as_data, require_size
+from sfpjax._data import Shape, as_data, require_size, touched
 from sfpjax._vectors import matmul, positive_part, ratio
 from sfpjax.sets._base import Set
 from sfpjax.sets._simplex import onto_l1_ball
@@ -38,8 +38,7 @@ class NuclearBall(Set):
         return None if len(shape) == 2 else "it holds matrices"
 
     def _project(self, x: Array) -> Array:
-        # Copies, since JAX 0.10 cannot hand a custom rule a NumPy array that vmap batches under jit.
-        return _shrink_spectrum(jnp.copy(x), jnp.array(self.radius, x.real.dtype))
+        return _shrink_spectrum(touched(x), jnp.asarray(self.radius, x.real.dtype))
 
 
 @jax.custom_jvp

@@ -135,3 +135,10 @@ def test_a_large_float32_projection_is_contained_and_a_point_nearby_is_not(rng, 
     nearest = project(convex, x)
     assert contains(convex, nearest)
     assert not contains(convex, nearest + 0.01 * (x - nearest))
+
+
+def test_numpy_points_and_data_may_be_mapped_inside_jit():
+    X = np.array([[0.1, 0.2], [3.0, 4.0]])
+    assert jax.jit(lambda: jax.vmap(sets.Ball(0, 1).contains)(X))().tolist() == [True, False]
+    assert jax.jit(lambda: jax.vmap(lambda a: sets.HalfSpace(a, 1).contains(np.ones(2)))(X))().tolist() == [True, False]
+    np.testing.assert_allclose(jax.jit(lambda: jax.vmap(sets.NuclearBall(1).project)(X[:, None]))()[1], [[0.6, 0.8]])
