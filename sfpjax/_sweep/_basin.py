@@ -103,10 +103,7 @@ def _place(problem: AnyProblem, plane: Sequence[PyTree] | None, x0: PyTree) -> t
     size = _flat(zero).size
 
     def as_point(point: PyTree, name: str) -> PyTree:
-        try:
-            full = jax.tree.map(lambda part, z: np.broadcast_to(part, z.shape), as_start(problem, point), zero)
-        except ValueError as error:
-            raise ValueError(str(error).replace("x0", name)) from None
+        full = jax.tree.map(lambda part, z: np.broadcast_to(part, z.shape), as_start(problem, point, name=name), zero)
         require_finite(_flat(full), name)
         return full
 
