@@ -13,7 +13,7 @@ from sfpjax._copies import origin, times
 from sfpjax._problem import Problem
 from sfpjax._vectors import Pair, matmul, positive_part
 from sfpjax.methods._scaling import Rescaled, balanced_units, on_grid
-from sfpjax.operators._norm import _as_real, _real_size
+from sfpjax.operators._norm import _as_real, _real_size, gram_spectrum
 
 _BLOCK = 2**21  # numbers in flight while the Gram matrix is built
 
@@ -35,9 +35,7 @@ class Graph(eqx.Module):
         self.problem, self.units = problem, balanced_units(problem)
         zero = origin(problem)
         small, large = zero[::-1] if _is_wide(problem) else zero
-        gram = _matrix_of(_gram(problem, self.units), small, _real_size(large))
-        # Transposed, it already has LAPACK's layout, which XLA would otherwise force on an FFT inside A.
-        values, self.vectors = jnp.linalg.eigh(lax.stop_gradient(gram).T, symmetrize_input=False)
+        values, self.vectors = gram_spectrum(_matrix_of(_gram(problem, self.units), small, _real_size(large)))
         self.values = positive_part(values)
 
     def units_at(self, weight: Array) -> Pair:

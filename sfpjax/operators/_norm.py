@@ -38,15 +38,19 @@ def operator_norm(operator: PyTree, zero: PyTree, exact_up_to: int = _EXACT_UP_T
         return _as_real(backward(jax.tree.map(lambda y: y / scale, image_of(v))))[0] / scale
 
     if flat.size <= exact_up_to:
-        columns = lax.stop_gradient(jax.vmap(gram)(jnp.eye(flat.size, dtype=flat.dtype)))
-        # Transposed, it is in LAPACK's layout. Otherwise XLA imposes that on the operator, and its FFT fails.
-        values, vectors = jnp.linalg.eigh(columns.T, symmetrize_input=False)
+        values, vectors = gram_spectrum(jax.vmap(gram)(jnp.eye(flat.size, dtype=flat.dtype)))
         top, vector = values[-1], vectors[:, -1]
     else:
         top, vector = lax.stop_gradient(_lanczos(gram, start))
     value = scale * jnp.sqrt(jnp.maximum(top, 0))
     attained = norm(image_of(_following(gram, vector, top)))
     return when_differentiating(value, value + (attained - lax.stop_gradient(attained)))
+
+
+def gram_spectrum(columns: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors, with no derivative, of a Gram matrix whose columns `vmap` has stacked."""
+    # Transposed, it is in LAPACK's layout. Otherwise XLA imposes that on the operator, and its FFT fails.
+    return jnp.linalg.eigh(lax.stop_gradient(columns).T, symmetrize_input=False)
 
 
 def _real_size(x: PyTree) -> int:
