@@ -18,12 +18,12 @@ from sfpjax.sets import Ball, Box
 Projection = Callable[[Array], Array]
 
 
-def projection(convex: Ball | Box, xp: Any = jnp) -> Projection:
-    """The textbook projection onto a ball or a box, in JAX or NumPy."""
+def projection(convex: Ball | Box) -> Projection:
+    """The textbook projection onto a ball or a box."""
     if isinstance(convex, Box):
-        return lambda x: xp.clip(x, convex.lower, convex.upper)
+        return lambda x: jnp.clip(x, convex.lower, convex.upper)
     center, radius = convex.center, convex.radius
-    return lambda x: center + (x - center) * (radius / xp.maximum(xp.sqrt(xp.sum((x - center) ** 2, 0)), radius))
+    return lambda x: center + (x - center) * (radius / jnp.maximum(jnp.sqrt(jnp.sum((x - center) ** 2, 0)), radius))
 
 
 def cq_map(C: Ball, Q: Ball, gamma: float) -> Callable[[Array, Array], Array]:

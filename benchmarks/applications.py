@@ -17,7 +17,7 @@ import scipy.optimize
 from matplotlib.figure import Figure
 
 import sfpjax as sfp
-from benchmarks import _projector
+from benchmarks import _outside, _projector
 from benchmarks._harness import clock, parser_for, peak_memory, set_up, table
 
 SIZE = 256
@@ -122,7 +122,7 @@ def plan(name: str, problem: sfp.Problem, matrix: np.ndarray) -> tuple[list[obje
     """The table's row, and the dose."""
     answer, Q = run(f"radiotherapy, {name}", problem, 10_000), problem.Q
     dose = matrix @ answer.x
-    residual = max(np.linalg.norm(np.minimum(answer.x, 0)), np.linalg.norm(dose - np.clip(dose, Q.lower, Q.upper)))
+    residual = _outside.residual(matrix, problem.C, Q, answer.x)
     bounds = scipy.optimize.LinearConstraint(matrix, Q.lower, Q.upper)
     feasible = scipy.optimize.milp(np.zeros(matrix.shape[1]), constraints=bounds).success
     if feasible and answer.status == sfp.Status.INFEASIBLE:

@@ -22,6 +22,7 @@ from jax.experimental.sparse import BCOO
 import sfpjax as sfp
 from benchmarks import _plain
 from benchmarks._harness import Timing, measure, parts_parser, run_parts, table
+from benchmarks._outside import distance
 from sfpjax.methods import CQ, DoubleProjection, LinearizedDR
 from sfpjax.sets import Ball
 
@@ -79,8 +80,7 @@ def basin() -> None:
 def verify(problem: sfp.Problem, A: Any, x: Any, steps: Any) -> None:
     """Every run that stopped early must meet the tolerance, recomputed in NumPy."""
     x = np.asarray(x).reshape(-1, A.shape[1])[np.ravel(steps) < MAX_STEPS]
-    onto_c, onto_q = _plain.projection(problem.C, np), _plain.projection(problem.Q, np)
-    proximities = [np.sum((v - onto_c(v)) ** 2) / 2 + np.sum((A @ v - onto_q(A @ v)) ** 2) / 2 for v in x]
+    proximities = [(distance(problem.C, v) ** 2 + distance(problem.Q, A @ v) ** 2) / 2 for v in x]
     assert max(proximities) <= TOL * (1 + 1e-6)
 
 
