@@ -2,5 +2,3 @@
 
 from sfpjax._compare._compare import compare
 from sfpjax._compare._comparison import Comparison
-
-__all__ = ["Comparison", "compare"]

@@ -2,5 +2,3 @@
 
 from sfpjax._engine._pools import Crew, Engine, cluster_crew, dispatch, local_crew
 from sfpjax._engine._rewriting import Batch, Columns
-
-__all__ = ["Batch", "Columns", "Crew", "Engine", "cluster_crew", "dispatch", "local_crew"]

@@ -27,33 +27,3 @@ from sfpjax._files._results import (
     write_runs,
 )
 from sfpjax._files._tables import number
-
-__all__ = [
-    "ANSWER_SUFFIXES",
-    "PROBLEM_SUFFIXES",
-    "ROOMY_SUFFIXES",
-    "RUNS_SUFFIXES",
-    "Follower",
-    "as_dense",
-    "at",
-    "check_dense",
-    "check_output",
-    "choose",
-    "find_file",
-    "holds_program",
-    "load",
-    "load_method",
-    "noting_files",
-    "number",
-    "parse_array",
-    "parse_problem",
-    "read_array",
-    "save_method",
-    "settle",
-    "shape_text",
-    "split_arguments",
-    "split_outside_brackets",
-    "suffix_of",
-    "write_answer",
-    "write_runs",
-]

@@ -4,5 +4,3 @@ from sfpjax._host._atomic import atomic_path
 from sfpjax._host._names import unknown
 from sfpjax._host._progress import progress_bar
 from sfpjax._host._warn import warn
-
-__all__ = ["atomic_path", "progress_bar", "unknown", "warn"]

@@ -13,18 +13,3 @@ from sfpjax._proof._infeasibility import (
 )
 from sfpjax._proof._irreducible import irreducible
 from sfpjax._proof._polish import polish
-
-__all__ = [
-    "FIRST_LOOK",
-    "Aid",
-    "Certificate",
-    "Hint",
-    "Search",
-    "begin_search",
-    "check_certificate",
-    "continue_search",
-    "irreducible",
-    "may_look",
-    "polish",
-    "with_best",
-]

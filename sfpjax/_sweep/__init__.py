@@ -25,34 +25,3 @@ from sfpjax._sweep._ranking import (
 from sfpjax._sweep._results import Results
 from sfpjax._sweep._runs import row
 from sfpjax._sweep._sweep import sweep
-
-__all__ = [
-    "DECIBELS",
-    "STARTS",
-    "Choice",
-    "Index",
-    "Results",
-    "along",
-    "basin_map",
-    "best",
-    "case_dims",
-    "costs",
-    "diverged",
-    "index_of",
-    "isolated_run",
-    "least",
-    "median_runs",
-    "median_text",
-    "nearby_text",
-    "outcome",
-    "recommend",
-    "require_runs",
-    "row",
-    "setting",
-    "spread_out",
-    "start_at",
-    "succeeded",
-    "sweep",
-    "value_text",
-    "values_at",
-]

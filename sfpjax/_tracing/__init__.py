@@ -7,26 +7,3 @@ from sfpjax._tracing._lapack import LAPACK, trace_for
 from sfpjax._tracing._program import Operation, Program, Value, needed
 from sfpjax._tracing._sharding import on_host
 from sfpjax._tracing._traceable import call_users, outline, shapes_of
-
-__all__ = [
-    "LAPACK",
-    "Operation",
-    "Program",
-    "Value",
-    "bytes_of",
-    "call_users",
-    "code_digest",
-    "compiled",
-    "current_settings",
-    "digest",
-    "has_loops",
-    "is_or_has_loop",
-    "needed",
-    "on_host",
-    "outline",
-    "remembered",
-    "run_guarded",
-    "shapes_of",
-    "trace_for",
-    "under",
-]

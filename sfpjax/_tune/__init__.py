@@ -2,5 +2,3 @@
 
 from sfpjax._tune._judge import Tuning
 from sfpjax._tune._tune import tune
-
-__all__ = ["Tuning", "tune"]

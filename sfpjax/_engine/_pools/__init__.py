@@ -2,5 +2,3 @@
 
 from sfpjax._engine._pools._dispatch import Crew, cluster_crew, dispatch, local_crew
 from sfpjax._engine._pools._engine import Engine
-
-__all__ = ["Crew", "Engine", "cluster_crew", "dispatch", "local_crew"]

@@ -5,15 +5,3 @@ from sfpjax._engine._rewriting._columns import run_as_columns, worth_transposing
 from sfpjax._engine._rewriting._loops import with_guarded_loops
 from sfpjax._engine._rewriting._scalars import on_scalars
 from sfpjax._engine._rewriting._stages import Stages, cut_into_stages, uncut
-
-__all__ = [
-    "Batch",
-    "Columns",
-    "Stages",
-    "cut_into_stages",
-    "on_scalars",
-    "run_as_columns",
-    "uncut",
-    "with_guarded_loops",
-    "worth_transposing",
-]

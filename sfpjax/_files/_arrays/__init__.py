@@ -2,5 +2,3 @@
 
 from sfpjax._files._arrays._read import ARRAY_SUFFIXES, inline_array, parse_array, read_array
 from sfpjax._files._arrays._values import Array, as_dense, as_vector
-
-__all__ = ["ARRAY_SUFFIXES", "Array", "as_dense", "as_vector", "inline_array", "parse_array", "read_array"]

@@ -7,32 +7,3 @@ from sfpjax._files._common._packing import ZIP, unpacked, zip_members
 from sfpjax._files._common._paths import PathLike, find_file, noting_files, suffix_of
 from sfpjax._files._common._settling import Doubt, Follower, are_labels, settle
 from sfpjax._files._common._text import line_number, read_text
-
-__all__ = [
-    "ZIP",
-    "Doubt",
-    "Follower",
-    "PathLike",
-    "are_labels",
-    "at",
-    "check_dense",
-    "check_sparse",
-    "check_unpacked",
-    "choose",
-    "damaged",
-    "find_file",
-    "known_keys",
-    "line_number",
-    "listing",
-    "noting_files",
-    "quoted",
-    "read_text",
-    "reporting_damage",
-    "settle",
-    "shape_text",
-    "split_arguments",
-    "split_outside_brackets",
-    "suffix_of",
-    "unpacked",
-    "zip_members",
-]

@@ -9,14 +9,3 @@ from sfpjax._files._results._write import (
     write_answer,
     write_runs,
 )
-
-__all__ = [
-    "ANSWER_SUFFIXES",
-    "ROOMY_SUFFIXES",
-    "RUNS_SUFFIXES",
-    "check_output",
-    "load_method",
-    "save_method",
-    "write_answer",
-    "write_runs",
-]

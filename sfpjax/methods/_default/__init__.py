@@ -6,20 +6,3 @@ from sfpjax.methods._default._graph import factor_side, gram_matrix, gram_of, is
 from sfpjax.methods._default._graph_splitting import GraphSplitting
 from sfpjax.methods._default._interior import MOST_STEPS, InteriorPoint
 from sfpjax.methods._default._scaling import Rescaled, balanced_units
-
-__all__ = [
-    "MOST_STEPS",
-    "AcceleratedCQ",
-    "Auto",
-    "GraphSplitting",
-    "InteriorPoint",
-    "Relay",
-    "RelayParams",
-    "Rescaled",
-    "balanced_units",
-    "factor_side",
-    "gram_matrix",
-    "gram_of",
-    "is_wide",
-    "relay_for",
-]

@@ -29,33 +29,3 @@ from sfpjax.methods._form._nesting import (
 )
 from sfpjax.methods._form._ranges import warn_about_parameters
 from sfpjax.methods._form._schedules import Parameter, value_at, values_taken
-
-__all__ = [
-    "Method",
-    "Parameter",
-    "Params",
-    "Ranges",
-    "State",
-    "Wrapper",
-    "assemble",
-    "constant",
-    "field_at",
-    "field_names",
-    "fields_by_key",
-    "inverse_lipschitz",
-    "is_default",
-    "is_method",
-    "is_wrapper",
-    "keyed",
-    "layers",
-    "method_name",
-    "nested_name",
-    "parameter_names",
-    "require_method",
-    "shortest_key",
-    "squared_norm",
-    "value_at",
-    "value_of",
-    "values_taken",
-    "warn_about_parameters",
-]

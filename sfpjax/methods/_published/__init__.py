@@ -14,25 +14,3 @@ from sfpjax.methods._published._linearized import (
 )
 from sfpjax.methods._published._simultaneous import SSPA, Extrapolated, Simultaneous
 from sfpjax.methods._published._ttp import TTP, PartialTTP
-
-__all__ = [
-    "CQ",
-    "SSPA",
-    "TTP",
-    "AdaptiveCQ",
-    "AdaptiveGradientProjection",
-    "AdaptiveLinearizedDR",
-    "ArmijoCQ",
-    "DoubleProjection",
-    "DouglasRachford",
-    "Extrapolated",
-    "GeneralLinearizedDR",
-    "GeneralSplitting",
-    "GradientProjection",
-    "LinearizedDR",
-    "ModifiedDoubleProjection",
-    "PartialTTP",
-    "Polyak",
-    "Simultaneous",
-    "SplitStep",
-]

@@ -4,5 +4,3 @@ from sfpjax.methods._wrappers._anchored import Anchored
 from sfpjax.methods._wrappers._anderson import Anderson
 from sfpjax.methods._wrappers._inertial import Inertial
 from sfpjax.methods._wrappers._superiorized import Superiorized
-
-__all__ = ["Anchored", "Anderson", "Inertial", "Superiorized"]

@@ -13,7 +13,8 @@ from batches import ball_and_box
 import sfpjax as sfp
 from sfpjax.methods import _published
 
-FILES = sorted({inspect.getsourcefile(getattr(_published, name)) for name in _published.__all__})
+PUBLISHED = [name for name, member in vars(_published).items() if inspect.isclass(member)]
+FILES = sorted({inspect.getsourcefile(getattr(_published, name)) for name in PUBLISHED})
 
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.rpartition("_published")[2][1:])
@@ -27,7 +28,7 @@ def test_a_copy_uses_public_names_alone_and_takes_the_same_steps(file, tmp_path)
         assert not isinstance(node, ast.Attribute) or not re.fullmatch(r"_(?!_|replace$)\w+", node.attr)
 
     problem, x0 = ball_and_box()
-    copies = {name: cls for name, cls in runpy.run_path(str(script)).items() if name in _published.__all__}
+    copies = {name: cls for name, cls in runpy.run_path(str(script)).items() if name in PUBLISHED}
     assert copies
 
     def answers(classes):
