@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sfpjax._core import as_count
-from sfpjax._engine import Columns, Engine, cluster_crew, dispatch, local_crew
+from sfpjax._engine import Columns, Engine, dask_executor, dispatch, local_executor
 from sfpjax._host import progress_bar
 from sfpjax._run import relay_of
 from sfpjax._sweep._results import Results, refuse_if_too_large
@@ -52,8 +52,9 @@ def execute(runs: Runs, progress: bool | None, checkpoint: Folder | None, execut
 
             width = engine.plan.sizes.lanes
             grid = runs.shape if engine.plan.sizes.has_long_tail(runs.size) else None
-            with local_crew(engine, left) if executor is None else cluster_crew(executor, batch, lanes, width) as crew:
-                dispatch(crew, runs.size, done, collect, grid)
+            place = local_executor(engine, left) if executor is None else dask_executor(executor, batch, lanes, width)
+            with place as workers:
+                dispatch(workers, runs.size, done, collect, grid)
 
         work_off(opening, engine, lanes, done, left)
         if hard:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from sfpjax._engine import Batch, Engine, dispatch, local_crew
+from sfpjax._engine import Batch, Engine, dispatch, local_executor
 from sfpjax._run import Job, Request, Solution, Status
 from sfpjax._sweep import Results, row
 from sfpjax._tune._cases import Cases
@@ -89,8 +89,9 @@ class Trials:
         method = with_values(base.method, dict.fromkeys(values))  # so that its own values compile nothing new
         batch = _Batch(None, dataclasses.replace(base, method=method), self.cases, values, np.int32(cases[padding]))
         results = Results(len(which))
-        with local_crew(Engine(batch, _LANES_ON_A_CPU if jax.default_backend() == "cpu" else None), len(which)) as crew:
-            dispatch(crew, len(which), None, results.store)
+        engine = Engine(batch, _LANES_ON_A_CPU if jax.default_backend() == "cpu" else None)
+        with local_executor(engine, len(which)) as workers:
+            dispatch(workers, len(which), None, results.store)
         return results.columns
 
 

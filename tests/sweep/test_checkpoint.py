@@ -16,7 +16,7 @@ import scipy.sparse
 from batches import ball_and_box
 
 import sfpjax as sfp
-from sfpjax._engine._pools._supply import Supply
+from sfpjax._engine._pools._queue import RunQueue
 from sfpjax.methods import CQ, AdaptiveCQ, LinearizedDR
 from sfpjax.sets import Ball, Box, LevelSet
 
@@ -28,8 +28,8 @@ CALL = {"problem": PROBLEM, "method": LinearizedDR(), "grid": GRID, "x0": X0, "t
 @pytest.fixture
 def started(monkeypatch):
     """The numbers of the runs that sweeps start. Every portion of results becomes a chunk."""
-    numbers, take = [], Supply.take
-    monkeypatch.setattr(Supply, "take", lambda *args: numbers.extend(taken := take(*args)) or taken)
+    numbers, take = [], RunQueue.take
+    monkeypatch.setattr(RunQueue, "take", lambda *args: numbers.extend(taken := take(*args)) or taken)
     monkeypatch.setattr("sfpjax._sweep._checkpoint._LONGEST_WAIT", 0)
     return numbers
 

@@ -7,61 +7,63 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sfpjax._engine._pools._engine import Engine, Pool, Shift
-from sfpjax._engine._pools._supply import SlowestFirst, Supply
+from sfpjax._engine._pools._engine import ChunkResult, Engine, Pool
+from sfpjax._engine._pools._queue import RunQueue, SlowestFirst
 from sfpjax._engine._rewriting import Batch, Columns
 
-_SHIFT_SECONDS = 0.1
+_CHUNK_SECONDS = 0.1
 _FIRST_POOLS = 4  # of runs, handed to a worker whose pace is not known yet
-_LEAST_SHARE = 32  # of a worker's appetite: a few milliseconds of work
+_MOST_SHRINKING = 32  # of a chunk near the end, which leaves a few milliseconds of work
 
 
-class Crew(NamedTuple):
+class Executor(NamedTuple):
     """Workers: threads here, or a cluster's."""
 
-    seats: Callable[[], int]  # how many can work at once, now
-    submit: Callable[[int, Pool, np.ndarray, bool], Future[Shift]]  # `Engine.work`, less the seconds
-    portion: int  # the runs that fill a new pool
+    workers: Callable[[], int]  # how many can work at once, now
+    submit: Callable[[int, Pool, np.ndarray, bool], Future[ChunkResult]]  # `Engine.work`, less the seconds
+    pool_size: int  # the runs that fill a new pool
 
 
 @contextmanager
-def local_crew(engine: Engine, runs: int) -> Iterator[Crew]:
+def local_executor(engine: Engine, runs: int) -> Iterator[Executor]:
     """A thread for each device and, on a CPU, for each core."""
     lanes = engine.plan.sizes.lanes
-    seats = 1 if runs <= lanes else min(engine.seats, 2 * runs // lanes, runs)
+    workers = 1 if runs <= lanes else min(engine.workers, 2 * runs // lanes, runs)
 
-    def work(seat: int, pool: Pool, numbers: np.ndarray, drain: bool) -> Shift:
-        return engine.work(seat, pool, numbers, drain, _SHIFT_SECONDS)
+    def work(worker: int, pool: Pool, numbers: np.ndarray, drain: bool) -> ChunkResult:
+        return engine.work(worker, pool, numbers, drain, _CHUNK_SECONDS)
 
-    def work_in_this_thread(*orders: Any) -> Future[Shift]:
-        done: Future[Shift] = Future()
-        done.set_result(work(*orders))
+    def work_in_this_thread(*arguments: Any) -> Future[ChunkResult]:
+        done: Future[ChunkResult] = Future()
+        done.set_result(work(*arguments))
         return done
 
-    if seats <= 1:
-        yield Crew(lambda: 1, work_in_this_thread, lanes)
+    if workers <= 1:
+        yield Executor(lambda: 1, work_in_this_thread, lanes)
         return
-    threads = ThreadPoolExecutor(seats, "sfpjax")
+    threads = ThreadPoolExecutor(workers, "sfpjax")
     try:
-        yield Crew(lambda: seats, lambda *orders: threads.submit(work, *orders), min(lanes, -(-runs // seats)))
+        yield Executor(
+            lambda: workers, lambda *arguments: threads.submit(work, *arguments), min(lanes, -(-runs // workers))
+        )
     finally:
         threads.shutdown(wait=False)  # after Ctrl-C, a thread may be in the middle of compiling
 
 
 @contextmanager
-def cluster_crew(client: Any, batch: Batch, lanes: int | None, portion: int) -> Iterator[Crew]:
-    """A seat for each of a Dask cluster's threads, however many there are at the moment."""
-    from sfpjax._engine._pools._cluster import Foreman  # Dask is optional
+def dask_executor(client: Any, batch: Batch, lanes: int | None, pool_size: int) -> Iterator[Executor]:
+    """One worker for each of a Dask cluster's threads, however many there are at the moment."""
+    from sfpjax._engine._pools._cluster import DaskExecutor  # Dask is optional
 
-    foreman = Foreman(client, batch, lanes)
+    cluster = DaskExecutor(client, batch, lanes)
     try:
-        yield Crew(foreman.seats, foreman.submit, portion)
+        yield Executor(cluster.workers, cluster.submit, pool_size)
     finally:
-        foreman.dismiss()
+        cluster.close()
 
 
 def dispatch(
-    crew: Crew,
+    executor: Executor,
     size: int,
     done: np.ndarray | None,
     collect: Callable[[np.ndarray, Columns], None],
@@ -71,28 +73,29 @@ def dispatch(
 
     With the shape of their `grid`, runs start in the order that is likely to end soonest.
     """
-    supply = SlowestFirst(grid) if grid and (done is None or not done.any()) else Supply(size, done)
-    working: dict[Future[Shift], int] = {}
+    queue = SlowestFirst(grid) if grid and (done is None or not done.any()) else RunQueue(size, done)
+    working: dict[Future[ChunkResult], int] = {}
 
-    def assign(seat: int, pool: Pool) -> None:
-        # Portions shrink towards the end, so that workers finish together, but stay worth the cost of a call.
-        fair = max(supply.left // (2 * crew.seats()), crew.portion // 4, pool.appetite // _LEAST_SHARE, 1)
-        first = min(max(crew.portion, size // (2 * crew.seats())), _FIRST_POOLS * crew.portion)
-        numbers = supply.take(min(pool.appetite, fair) - len(pool.backlog) if pool.appetite else first)
+    def assign(worker: int, pool: Pool) -> None:
+        # Chunks shrink towards the end, so that workers finish together, but stay worth the cost of a call.
+        shares, wanted = 2 * executor.workers(), pool.next_chunk_size
+        fair = max(queue.left // shares, executor.pool_size // 4, wanted // _MOST_SHRINKING, 1)
+        first = min(max(executor.pool_size, size // shares), _FIRST_POOLS * executor.pool_size)
+        numbers = queue.take(min(wanted, fair) - len(pool.backlog) if wanted else first)
         if numbers.size or pool.busy:
-            working[crew.submit(seat, pool, numbers, not supply.left)] = seat
+            working[executor.submit(worker, pool, numbers, not queue.left)] = worker
 
     try:
-        while supply.left or working:
-            for seat in sorted(set(range(crew.seats())) - set(working.values())):
-                assign(seat, Pool())
+        while queue.left or working:
+            for worker in sorted(set(range(executor.workers())) - set(working.values())):
+                assign(worker, Pool())
             for future in wait(working, timeout=0.5, return_when=FIRST_COMPLETED).done:
-                seat, shift = working.pop(future), future.result()
+                worker, result = working.pop(future), future.result()
                 try:
-                    supply.note(shift.numbers, shift.columns["steps"])
-                    assign(seat, shift.pool)
+                    queue.note(result.numbers, result.columns["steps"])
+                    assign(worker, result.pool)
                 finally:
-                    collect(shift.numbers, shift.columns)
+                    collect(result.numbers, result.columns)
     finally:
         for future in working:
             future.cancel()

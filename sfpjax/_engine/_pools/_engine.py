@@ -36,7 +36,7 @@ class Pool(NamedTuple):
     held: np.ndarray = _NO_RUNS  # each lane's run, or −1
     backlog: np.ndarray = _NO_RUNS  # runs handed over and not started
     passes: int = 0  # that fit in one call
-    appetite: int = 0  # the runs to hand over next, as the last shift went; 0 before the first
+    next_chunk_size: int = 0  # the runs to hand over next, at the pace of the last chunk; 0 before the first
 
     @property
     def busy(self) -> bool:
@@ -44,7 +44,7 @@ class Pool(NamedTuple):
         return bool(self.backlog.size or (self.held >= 0).any())
 
 
-class Shift(NamedTuple):
+class ChunkResult(NamedTuple):
     """The outcome of `Engine.work`: the pool as it was left, and the runs that finished."""
 
     pool: Pool
@@ -70,35 +70,35 @@ class Engine:
         with self._on(self.devices[0]):
             self.plan = plan_for(batch, backend, lanes, ways)
         # Runs with effects take their turns, as in a loop of `solve`.
-        self.seats = 1 if self.plan.sizes.layout is Layout.ALONE else max(ways, len(self.devices))
+        self.workers = 1 if self.plan.sizes.layout is Layout.ALONE else max(ways, len(self.devices))
         self._data = [leaf for leaf in jax.tree.leaves(batch) if eqx.is_array(leaf)]
         self._shared: dict[jax.Device, PyTree] = {}
         self._lock = threading.Lock()
 
     @standard_promotion
-    def work(self, seat: int, pool: Pool, runs: np.ndarray, drain: bool, seconds: float) -> Shift:
+    def work(self, worker: int, pool: Pool, runs: np.ndarray, drain: bool, seconds: float) -> ChunkResult:
         """Take on `runs` and work for about `seconds`, or until lanes would stand idle for want of more.
 
-        `seat` picks the device. `drain` says that no more runs will come.
+        `worker` picks the device. `drain` says that no more runs will come.
         """
-        device = self.devices[seat % len(self.devices)]
+        device = self.devices[worker % len(self.devices)]
         pool = pool._replace(backlog=np.concatenate([pool.backlog, runs]))
-        handed, shifts = len(pool.backlog), list[Shift]()
+        handed, results = len(pool.backlog), list[ChunkResult]()
         with self._on(device):
             self._shared_on(device), self.plan.compiled(device)
             begun = time.perf_counter()
-            while not shifts or (time.perf_counter() - begun < seconds and (pool.backlog.size or drain) and pool.busy):
-                shifts.append(self._call(device, pool, drain))
-                pool = shifts[-1].pool
+            while not results or (time.perf_counter() - begun < seconds and (pool.backlog.size or drain) and pool.busy):
+                results.append(self._call(device, pool, drain))
+                pool = results[-1].pool
         rate = (handed - len(pool.backlog)) / (time.perf_counter() - begun)
         wanted = min(max(2 * rate * min(seconds, 1), self.plan.sizes.lanes), 8 * self.plan.sizes.queue)
-        return Shift(
-            pool._replace(appetite=int(wanted)),
-            _joined([shift.numbers for shift in shifts]),
-            {name: _joined([shift.columns[name] for shift in shifts]) for name in shifts[0].columns},
+        return ChunkResult(
+            pool._replace(next_chunk_size=int(wanted)),
+            _joined([result.numbers for result in results]),
+            {name: _joined([result.columns[name] for result in results]) for name in results[0].columns},
         )
 
-    def run_all(self, runs: np.ndarray) -> Shift:
+    def run_all(self, runs: np.ndarray) -> ChunkResult:
         """Finish a few runs in this thread."""
         return self.work(0, Pool(), runs, drain=True, seconds=np.inf)
 
@@ -107,7 +107,7 @@ class Engine:
         with under(self._settings), jax.set_mesh(None), jax.default_device(device):
             yield
 
-    def _call(self, device: jax.Device, pool: Pool, drain: bool) -> Shift:
+    def _call(self, device: jax.Device, pool: Pool, drain: bool) -> ChunkResult:
         stages, sizes = self.plan.stages, self.plan.sizes
         if pool.lanes is None:
             blank = self.plan.empty_pool()
@@ -134,7 +134,8 @@ class Engine:
             for name, column in zip(stages.names, outcome.columns, strict=True)
         }
         self.plan.return_sheet(device, outcome.columns)
-        return Shift(Pool(outcome.pool, numbers[rows], pool.backlog[started:], passes), numbers[finished], columns)
+        pool = Pool(outcome.pool, numbers[rows], pool.backlog[started:], passes)
+        return ChunkResult(pool, numbers[finished], columns)
 
     def _shared_on(self, device: jax.Device) -> PyTree:
         """What all runs have in common: computed once, and copied once to each device."""

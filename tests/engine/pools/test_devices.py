@@ -19,9 +19,9 @@ from sfpjax._engine import Engine
 used, call = set(), Engine._call
 
 def noted(*args):
-    shift = call(*args)
-    used.update(device.id for device in shift.pool.lanes[0].devices())
-    return shift
+    result = call(*args)
+    used.update(device.id for device in result.pool.lanes[0].devices())
+    return result
 
 Engine._call = noted
 sfp._engine._pools._engine.count_cores = lambda: 2

@@ -10,8 +10,8 @@ from batches import ball_and_box, compilations, numpy_cq, plan_of
 
 import sfpjax as sfp
 from sfpjax._engine._pools._engine import Engine
+from sfpjax._engine._pools._queue import RunQueue, SlowestFirst
 from sfpjax._engine._pools._sizes import Layout, choose_sizes
-from sfpjax._engine._pools._supply import SlowestFirst, Supply
 from sfpjax.methods import CQ, LinearizedDR
 from sfpjax.operators import Identity
 from sfpjax.sets import Ball, Box, Point, Space
@@ -106,21 +106,21 @@ def test_pools_are_wider_on_a_gpu_and_never_wider_than_the_batch_needs():
     assert (gpu >= 32 * cpu, single) == (True, 1)
 
 
-def test_the_supply_hands_out_each_unfinished_run_once(rng):
+def test_the_queue_hands_out_each_unfinished_run_once(rng):
     done = rng.random(1000) < 0.9
-    supply, taken = Supply(1000, done), []
-    while supply.left:
-        taken.extend(supply.take(int(rng.integers(-1, 20))))
+    queue, taken = RunQueue(1000, done), []
+    while queue.left:
+        taken.extend(queue.take(int(rng.integers(-1, 20))))
     np.testing.assert_array_equal(taken, np.flatnonzero(~done))
 
 
-def test_scouts_go_first_and_then_the_neighbours_of_the_slowest(rng):
+def test_samples_go_first_and_then_the_neighbours_of_the_slowest(rng):
     steps = np.repeat(np.repeat(rng.permutation(12).reshape(3, 4), 2, 0), 2, 1)[:5, :].ravel()
-    supply = SlowestFirst((5, 1, 8))
-    scouts = supply.take(12)
-    supply.note(scouts, steps[scouts])
-    rest = np.concatenate([supply.take(count) for count in (5, -1, 9, 99)])
-    assert (sorted(steps[scouts]), sorted([*scouts, *rest]), supply.left) == (list(range(12)), list(range(40)), 0)
+    queue = SlowestFirst((5, 1, 8))
+    samples = queue.take(12)
+    queue.note(samples, steps[samples])
+    rest = np.concatenate([queue.take(count) for count in (5, -1, 9, 99)])
+    assert (sorted(steps[samples]), sorted([*samples, *rest]), queue.left) == (list(range(12)), list(range(40)), 0)
     assert (np.diff(steps[rest]) <= 0).all()
 
 

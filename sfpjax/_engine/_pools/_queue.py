@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-_RUNS_A_SCOUT = 4
+_RUNS_A_BLOCK = 4
 
 
-class Supply:
+class RunQueue:
     """The numbers of the runs still to start, in order, and never all in memory."""
 
     def __init__(self, size: int, done: np.ndarray | None) -> None:
@@ -28,22 +28,22 @@ class Supply:
         """Hear of runs that have finished."""
 
 
-class SlowestFirst(Supply):
+class SlowestFirst(RunQueue):
     """The runs of a grid, in an order that leaves no slow one to the end, where it would keep a whole pool going.
 
-    Scouts go first, one for each small block of the grid. The others follow by their scout's steps, and one that is
+    One sample of each small block of the grid goes first. The others follow by their sample's steps, and one that is
     still running counts as slowest. The order changes no result.
     """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__(size := math.prod(shape), None)
-        side = math.ceil(_RUNS_A_SCOUT ** (1 / max(sum(length > 1 for length in shape), 1)))
-        self._scout = np.ravel_multi_index(tuple(np.indices(shape) // side * side), shape).ravel()
+        side = math.ceil(_RUNS_A_BLOCK ** (1 / max(sum(length > 1 for length in shape), 1)))
+        self._sample = np.ravel_multi_index(tuple(np.indices(shape) // side * side), shape).ravel()
         self._steps, self._waiting = np.full(size, np.finfo(float).max), np.arange(size, dtype=np.int32)
 
     def take(self, count: int) -> np.ndarray:
-        scouts = self._scout[self._waiting]
-        order = np.argsort(np.where(scouts == self._waiting, -np.inf, -self._steps[scouts]), kind="stable")
+        samples = self._sample[self._waiting]
+        order = np.argsort(np.where(samples == self._waiting, -np.inf, -self._steps[samples]), kind="stable")
         numbers, self._waiting = np.split(self._waiting[order], [max(count, 0)])
         self.left = len(self._waiting)
         return numbers
