@@ -19,13 +19,14 @@ Counted = tuple[list[Array], Array]
 
 
 class UncountableError(Exception):
-    """The function has no marked product, or has one where the counter cannot follow."""
+    """The function has no marked product, or may have one where the counter cannot follow."""
 
 
 def counting(fn: Callable[[], PyTree]) -> tuple[PyTree, Array]:
     """`fn()`, and the marked products that it performed."""
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)()
-    if not _has_marks(program := Program.of(traced)):
+    program = Program.of(traced)
+    if not _has_marks(program) or any(operation.is_opaque for operation in program.walk()):
         raise UncountableError
     results, products = _replay(program, [])
     return jax.tree.unflatten(jax.tree.structure(shapes), results), products

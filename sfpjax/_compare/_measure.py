@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 from sfpjax._compare._counting import UncountableError, counting
 from sfpjax._compare._marks import with_marks
 from sfpjax._run import RUNNING, Request, Run, Solution, advance, finish, recorder, start
-from sfpjax._tracing import on_host, outline, remembered, shapes_of, trace_for
+from sfpjax._tracing import guard_lapack, on_host, outline, remembered, shapes_of
 
 
 class Measurement(NamedTuple):
@@ -33,7 +33,7 @@ def measure(request: Request, history: str | None, repeats: int, warm_up: bool) 
     arrays = jax.block_until_ready(jax.device_put(arrays))
 
     def compile_run() -> Callable[[list[Array]], tuple[Solution, Array]]:
-        run = trace_for(jax.default_backend(), lambda arrays: _run(fill(arrays), history, length), arrays)
+        run = guard_lapack(lambda arrays: _run(fill(arrays), history, length), arrays)
         return jax.jit(run).lower(arrays).compile()
 
     began = time.perf_counter()

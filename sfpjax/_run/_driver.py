@@ -123,7 +123,7 @@ def _step_if(going: Array, job: Job, state: PyTree) -> PyTree:
     traced, shapes = jax.make_jaxpr(lambda: step(job, state), return_shape=True)()
     program, structure = Program.of(traced), jax.tree.structure(shapes)
 
-    if any(operation.has_effects or "callback" in operation.name for operation in program.walk()):
+    if any(not (operation.is_pure or operation.is_opaque) or operation.has_effects for operation in program.walk()):
         return when_any(going, lambda: jax.tree.unflatten(structure, program.run([])), state)
     return jax.tree.unflatten(structure, run_guarded(program, going, []))
 

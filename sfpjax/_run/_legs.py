@@ -4,7 +4,6 @@ Outside any trace each leg is a program, compiled only if a run gets that far. I
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._core import select, when_any
@@ -21,7 +19,7 @@ from sfpjax._proof import FIRST_LOOK
 from sfpjax._run._driver import RUNNING, Job, Run, in_opening, start
 from sfpjax._run._loop import Outcome, Progress, begin, loop, outcome, run_to_end
 from sfpjax._run._request import Request
-from sfpjax._tracing import compiled
+from sfpjax._tracing import compiled, one_at_a_time
 from sfpjax.methods import AcceleratedCQ, Auto, GraphSplitting, InteriorPoint, Relay, relay_for
 from sfpjax.operators import Sparse
 
@@ -67,7 +65,7 @@ def run_whole(request: Request, history: str | None, length: int) -> Outcome:
             return lax.cond(progress.run.status == RUNNING, handed_over, lambda: progress)
 
         # In a batch, only the runs that need a factor get one, and only one at a time.
-        return when_any(progress.run.status == RUNNING, lambda: _in_turn(detour), progress), jnp.asarray(_NEVER)
+        return when_any(progress.run.status == RUNNING, lambda: one_at_a_time(detour), progress), jnp.asarray(_NEVER)
 
     def goes_on(carry: tuple[Progress, Array]) -> Array:
         return (carry[1] != _NEVER) | unvmap_any(carry[0].run.status == RUNNING)
@@ -170,10 +168,3 @@ def _second_loop(job: Job, progress: Progress, first: PyTree, history: str | Non
     state = first._replace(x=select(run.status == RUNNING, first.x, run.state.x))
     back = own._replace(run=run._replace(state=state), detour=jnp.minimum(run.state.k, run.state.spent_at))
     return _Detour(job, own, back, outcome(job, back, history))
-
-
-def _in_turn(work: Callable[[], PyTree]) -> PyTree:
-    """`work()`, for which a batch takes its runs one after the other."""
-    traced, shapes = jax.make_jaxpr(work, return_shape=True)()
-    results = sequential_vmap(lambda *closure: jax.core.eval_jaxpr(traced.jaxpr, closure))(*traced.consts)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)

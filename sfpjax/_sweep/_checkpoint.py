@@ -9,7 +9,7 @@ import os
 import time
 import uuid
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -18,7 +18,7 @@ import numpy as np
 
 from sfpjax._engine import Engine
 from sfpjax._host import atomic_path, warn
-from sfpjax._sweep._identity import Identity, comparer, identify
+from sfpjax._sweep._identity import Differences, Identity, comparer, identify, why_not_resumable
 from sfpjax._sweep._results import Results
 from sfpjax._sweep._runs import Runs
 
@@ -83,6 +83,8 @@ def open_checkpoint(
         return torn
 
     read_new_chunks()  # before anything is written, so that another sweep's folder is left untouched
+    for reason in why_not_resumable(identity):
+        logging.getLogger("sfpjax").warning("The checkpoint %s cannot be resumed: %s.", folder, reason)
     folder.mkdir(parents=True, exist_ok=True)
     with _alone_in(folder):
         for debris in (*read_new_chunks(), *folder.glob(".partial-*.npz")):
@@ -108,7 +110,7 @@ def _alone_in(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def _read_chunk(chunk: Path, differences: Callable[[Identity], list[str]], results: Results, done: np.ndarray) -> bool:
+def _read_chunk(chunk: Path, differences: Differences, results: Results, done: np.ndarray) -> bool:
     """Take in a chunk's runs, unless it is torn."""
     try:
         with chunk.open("rb") as file, zipfile.ZipFile(file) as archive:
@@ -122,13 +124,13 @@ def _read_chunk(chunk: Path, differences: Callable[[Identity], list[str]], resul
         return False
     if saved["format"] > FORMAT:
         raise ValueError(f"The checkpoint {chunk.parent} has format {saved['format']}; upgrade sfpjax to read it.")
-    if found := differences(saved):
+    if sorted(arrays) != saved["arrays"]:  # a damaged directory can hide some of them
+        return False
+    if found := differences(saved, arrays):
         raise ValueError(
             f"The checkpoint {chunk.parent} belongs to another sweep, and is left untouched. What differs: "
             f"{'; '.join(found)}. Give another folder, or delete this one to start again."
         )
-    if sorted(arrays) != saved["arrays"]:  # a damaged directory can hide some of them
-        return False
     numbers = arrays.pop("runs")
     results.store(numbers, arrays)
     done[numbers] = True

@@ -17,16 +17,18 @@ from sfpjax._sweep._first_release import as_first_released
 from sfpjax._sweep._paths import Changes, Path, children
 from sfpjax._sweep._results import versions
 from sfpjax._sweep._runs import MEASURE, Runs
-from sfpjax._tracing import Program, bytes_of, code_digest, digest
+from sfpjax._tracing import Program, UnreadableError, bytes_of, code_digest, digest
 from sfpjax.methods import Method
 from sfpjax.operators import Sparse
 from sfpjax.sets import displacements
 
 Identity = dict[str, Any]
+Differences = Callable[[Identity, Columns], list[str]]
 
 _PROBED_RUNS = 8
 _PROBED_STEPS = 3
 _DIFFERENCES_SHOWN = 6
+_UNREADABLE = "a function holds"
 
 
 def identify(runs: Runs, engine: Engine, lanes: int | None) -> Identity:
@@ -64,7 +66,7 @@ def identify(runs: Runs, engine: Engine, lanes: int | None) -> Identity:
         "a function in the problem (a level function, a projection or an operator)": _trace(_uses, base.problem, zeros),
         "the stopping function": _trace(_says, base.stop, base.problem, zeros) if callable(base.stop) else "",
         **{f"the {name}": _trace(_says, fn, base.problem, zeros) for name, fn in functions.items()},
-        "the method's code (a schedule, a setting or its step)": digest(*map(code_digest, engine.plan.stages[:4])),
+        "the method's code (a schedule, a setting or its step)": _digest_of(*engine.plan.stages[:4]),
     }
     # Trial runs must not print, count or call back.
     probed = {"residual": np.zeros(0)} if engine.plan.has_effects else _probe(runs, lanes, _PROBED_STEPS)
@@ -74,40 +76,66 @@ def identify(runs: Runs, engine: Engine, lanes: int | None) -> Identity:
     return identity | {"watched": {name: _sample(columns[name]) for name in functions if name in columns}}
 
 
-def comparer(now: Identity, runs: Runs, lanes: int | None) -> Callable[[Identity], list[str]]:
-    """A function that says in words how a saved identity differs: not at all if its runs belong to this sweep."""
-    precision = runs.base.dtype
+def comparer(now: Identity, runs: Runs, lanes: int | None) -> Differences:
+    """A function that says in words how a chunk's sweep differs from this one: not at all if it is the same."""
+    judged: dict[str, list[str]] = {}
 
-    @functools.cache
-    def as_at_first() -> np.ndarray:
-        # Under another default tolerance, a run may have ended at any step.
-        steps = range(_PROBED_STEPS + 1) if runs.base.tol is None else [_PROBED_STEPS]
-        return np.array([_probe(as_first_released(runs), lanes, count)["residual"] for count in steps])
-
-    @functools.cache
-    def same_functions(*probe: str) -> bool:
-        there = np.array(probe, float)
-        if not probe or not now["probe"] or not _holds_users_code(runs):
-            return True
-        if _agree(there, np.array([now["probe"]], float), precision):
-            return True
-        return _agree(there, as_at_first(), precision)
-
-    def differences(saved: Identity) -> list[str]:
+    def differences(saved: Identity, stored: Columns) -> list[str]:
         if found := _other_data(saved, now):
+            return found
+        if found := why_not_resumable(saved):
             return found
         if saved["versions"] == now["versions"]:
             return [name for name in now["code"] if saved["code"][name] != now["code"][name]][:1]
         # Other versions trace other code from the same functions, so only what they compute can be compared.
-        if same_functions(*saved["probe"]):
-            return [
-                f"the {name}, since it takes other values"
-                for name, values in now["watched"].items()
-                if not _agree(np.array(saved["watched"].get(name, values), float), np.array([values], float), precision)
-            ]
-        return ["a function in the problem or the method, since the first steps lead elsewhere"]
+        if (key := repr(saved)) not in judged:
+            judged[key] = _other_results(saved, stored, now, runs, lanes) if _holds_users_code(runs) else []
+        return judged[key]
 
     return differences
+
+
+def _other_results(saved: Identity, stored: Columns, now: Identity, runs: Runs, lanes: int | None) -> list[str]:
+    precision, there = runs.base.dtype, np.array(saved["probe"], float)
+    if there.size:
+        here = now["probe"] or _probe(runs, lanes, _PROBED_STEPS)["residual"]
+        agrees = _agree(there, np.array([here], float), precision)
+        if not agrees and not _agree(there, _probes_as_first_released(runs, lanes), precision):
+            return [f"a function, since the first steps lead elsewhere than under {saved['versions']}"]
+    # Whole runs say more than first steps, but a later sfpjax may rightly end them otherwise.
+    if (not there.size or saved["versions"].endswith(_source())) and not _ends_alike(stored, runs, lanes):
+        return [f"a function, or else round-off, since stored runs end otherwise than under {saved['versions']}"]
+    return [
+        f"the {name}, since it takes other values"
+        for name, values in now["watched"].items()
+        if not _agree(np.array(saved["watched"].get(name, values), float), np.array([values], float), precision)
+    ]
+
+
+def _probes_as_first_released(runs: Runs, lanes: int | None) -> np.ndarray:
+    # Under another default tolerance, a run may have ended at any step.
+    steps = range(_PROBED_STEPS + 1) if runs.base.tol is None else [_PROBED_STEPS]
+    return np.array([_probe(as_first_released(runs), lanes, count)["residual"] for count in steps])
+
+
+def _ends_alike(stored: Columns, runs: Runs, lanes: int | None) -> bool:
+    """Whether a few of the stored runs, made again, end with the same status, after as many steps, at the same x."""
+    rows = np.argsort(stored["runs"])[_spread(len(stored["runs"]))]
+    made = Engine(runs, lanes).run_all(stored["runs"][rows])
+    again = {name: column[np.argsort(made.numbers)] for name, column in made.columns.items()}
+    slack = np.finfo(runs.base.dtype).eps ** 0.25
+    return (
+        np.array_equal(again["status"], stored["status"][rows])
+        and np.allclose(again["steps"], stored["steps"][rows], rtol=0.02, atol=1)
+        and all(
+            np.allclose(again[name], stored[name][rows], slack, slack * _largest(again[name]), equal_nan=True)
+            for name in again.keys() & {"x", "y"}
+        )
+    )
+
+
+def _spread(count: int) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, _PROBED_RUNS).astype(np.int32))
 
 
 def _other_data(saved: Identity, now: Identity) -> list[str]:
@@ -131,8 +159,11 @@ def _holds_users_code(node: PyTree) -> bool:
 def _agree(saved: np.ndarray, candidates: np.ndarray, precision: np.dtype) -> bool:
     """Whether each saved residual is in its column of the candidates."""
     slack = np.finfo(precision).eps ** 0.4
-    scale = np.max(saved, where=np.isfinite(saved), initial=0)
-    return bool(np.isclose(saved, candidates, rtol=slack, atol=slack * scale, equal_nan=True).any(0).all())
+    return bool(np.isclose(saved, candidates, slack, slack * _largest(saved), equal_nan=True).any(0).all())
+
+
+def _largest(values: np.ndarray) -> float:
+    return np.max(abs(values), where=np.isfinite(values), initial=0)
 
 
 @functools.cache
@@ -210,13 +241,25 @@ def _sample(column: np.ndarray) -> list[str]:
 
 def _trace(fn: Callable[..., PyTree], *args: PyTree) -> str:
     # A new function each time, or JAX would answer from its cache when only a global has changed.
-    return digest(code_digest(Program.of(eqx.filter_make_jaxpr(lambda *args: fn(*args))(*args)[0])))
+    return _digest_of(Program.of(eqx.filter_make_jaxpr(lambda *args: fn(*args))(*args)[0]))
+
+
+def _digest_of(*programs: Program) -> str:
+    """Their digest, or in its place the reason why they have none. No checkpoint that holds a reason is resumed."""
+    try:
+        return digest(*map(code_digest, programs))
+    except UnreadableError as error:
+        return f"{_UNREADABLE} {error}, so sfpjax cannot tell it from another"
+
+
+def why_not_resumable(identity: Identity) -> list[str]:
+    """What keeps this sweep from being told from others, if anything does."""
+    return [text for text in identity["code"].values() if text.startswith(_UNREADABLE)][:1]
 
 
 def _probe(runs: Runs, lanes: int | None, most_steps: int) -> Columns:
     """The results of a few runs after a few steps. It needs no compilation of its own."""
     steps = np.asarray(min(most_steps, runs.base.max_steps), np.int32)
     engine = Engine(eqx.tree_at(lambda r: r.base.max_steps, runs.before_handover(), steps), lanes)
-    numbers = np.unique(np.linspace(0, runs.size - 1, _PROBED_RUNS).astype(np.int32))
-    shift = engine.run_all(numbers)
+    shift = engine.run_all(_spread(runs.size))
     return {name: column[np.argsort(shift.numbers)] for name, column in shift.columns.items()}

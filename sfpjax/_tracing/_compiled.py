@@ -13,7 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jaxtyping import Array, PyTree
 
-from sfpjax._tracing._lapack import trace_for
+from sfpjax._tracing._lapack import guard_lapack
 from sfpjax._tracing._sharding import wherever_placed
 from sfpjax._tracing._traceable import Witnesses, outline, pass_on, witnessing
 
@@ -34,6 +34,12 @@ def current_settings() -> Settings:
     return tuple(
         (name, getattr(jax, name).value) for name in ("enable_x64", "default_prng_impl", "threefry_partitionable")
     )
+
+
+def default_platform() -> str:
+    """Where work goes that is placed nowhere: "cpu" or "gpu". `jax.default_backend` ignores `jax.default_device`."""
+    chosen = jax.default_device.value
+    return chosen.platform if isinstance(chosen, jax.Device) else chosen or jax.default_backend()
 
 
 @contextmanager
@@ -75,8 +81,9 @@ def compiled(fn: Callable[P, T], *, level: int | None = None) -> Callable[P, T]:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return fn(*args, **kwargs)
         arrays, rest, fill = outline((args, kwargs))
-        key = fn, level, rest, tuple(map(jax.typeof, arrays)), jax.sharding.get_abstract_mesh()
-        return remembered(key, lambda: _jit(fn, fill, arrays, level))(arrays)
+        chosen = level if default_platform() == "cpu" else None
+        key = fn, chosen, rest, tuple(map(jax.typeof, arrays)), jax.sharding.get_abstract_mesh()
+        return remembered(key, lambda: _jit(fn, fill, arrays, chosen))(arrays)
 
     return call
 
@@ -92,9 +99,8 @@ def _jit(
         results, _, fill_result = outline(fn(*args, **kwargs))
         return results
 
-    backend = jax.default_backend()
-    traced = trace_for(backend, functools.partial(wherever_placed, on_arrays), arrays)
+    traced = guard_lapack(functools.partial(wherever_placed, on_arrays), arrays)
     traced.__name__ = getattr(fn, "__name__", "compiled")  # for JAX's logs and profiles
     quickly = {"xla_backend_optimization_level": level, **_QUICK_EMITTERS}
-    jitted = jax.jit(traced, compiler_options=quickly if level is not None and backend == "cpu" else None)
+    jitted = jax.jit(traced, compiler_options=quickly if level is not None else None)
     return lambda arrays: fill_result(jitted(arrays))

@@ -1,22 +1,25 @@
 """Running a program so that its loops make only the trips that are needed, under `vmap` too."""
 
 import functools
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, PyTree
 
 from sfpjax._tracing._program import Operation, Program
 
 
 def has_loops(program: Program) -> bool:
-    """Whether it holds a `while`, however deep."""
-    return any(operation.name == "while" for operation in program.walk())
+    """Whether it holds a `while`, however deep, or an opaque operation, which may be one."""
+    return any(operation.name == "while" or operation.is_opaque for operation in program.walk())
 
 
 def is_or_has_loop(operation: Operation) -> bool:
-    """Whether it is a `while`, or holds one."""
-    return operation.name == "while" or any(map(has_loops, operation.inner()))
+    """Whether it is a `while`, holds one, or is opaque."""
+    return operation.name == "while" or operation.is_opaque or any(map(has_loops, operation.inner()))
 
 
 def run_guarded(program: Program, active: Array | bool, args: list[Array]) -> list[Array]:
@@ -25,6 +28,8 @@ def run_guarded(program: Program, active: Array | bool, args: list[Array]) -> li
     def apply(operation: Operation, args: list[Array]) -> list[Array]:
         if not is_or_has_loop(operation):
             return operation.bind(args)
+        if operation.is_opaque:
+            return _only_if(active, operation, args)
         if operation.name == "while":
             return _while(operation, active, args)
         if operation.name == "scan":
@@ -37,9 +42,28 @@ def run_guarded(program: Program, active: Array | bool, args: list[Array]) -> li
         if operation.name == "custom_linear_solve":
             solve, arguments = operation.as_solve(args)
             return run_guarded(solve, active, arguments)
-        return operation.bind(args)
+        return _only_if(active, operation, args)
 
     return program.run(args, apply)
+
+
+def one_at_a_time(work: Callable[[], PyTree]) -> PyTree:
+    """`work()`, for which `vmap` takes the members of its batch in turn. A `cond` in it then skips a branch."""
+    traced, shapes = jax.make_jaxpr(work, return_shape=True)()
+    results = sequential_vmap(lambda *closure: jax.core.eval_jaxpr(traced.jaxpr, closure))(*traced.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _only_if(active: Array | bool, operation: Operation, args: list[Array]) -> list[Array]:
+    """The guard for an operation whose loops we cannot reach: it is left out whole, and gives zeros."""
+    if active is True:
+        return operation.bind(args)
+
+    def zeros() -> list[Array]:
+        return [jnp.zeros(value.aval.shape, value.aval.dtype) for value in operation.outputs]
+
+    guarded = functools.partial(lax.cond, active, lambda: list(operation.bind(args)), zeros)
+    return guarded() if operation.has_effects else one_at_a_time(guarded)
 
 
 def _while(operation: Operation, active: Array | bool, args: list[Array]) -> list[Array]:

@@ -10,6 +10,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
 from sfpjax._core import is_traced
+from sfpjax._tracing._opaque import FOREIGN, expansion, is_opaque
 
 _ENTRYWISE = {
     *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "clamp", "select_n"),
@@ -18,7 +19,7 @@ _ENTRYWISE = {
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite"),
 }
 # Calls that only group operations or carry a rule for derivatives, which the engine never takes.
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+_CALLS = {"jit", "call", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 # Identities that only derivatives need. By the second, Equinox's loops assert that all lanes share their counters.
 _IDENTITIES = {"stop_gradient", "nonbatchable"}
 
@@ -46,6 +47,7 @@ class Operation(NamedTuple):
     outputs: list[Value]
     bodies: dict[str, list["Program"]]  # the params that are code: a loop's body, a conditional's branches
     has_effects: bool
+    is_opaque: bool = False  # see `_opaque`
 
     @property
     def name(self) -> str:
@@ -53,10 +55,15 @@ class Operation(NamedTuple):
         return self.primitive.name
 
     @property
+    def is_pure(self) -> bool:
+        """Whether it is known to compute its outputs from its inputs, and to do nothing else."""
+        return not (self.has_effects or self.is_opaque or self.name in FOREIGN)
+
+    @property
     def is_plain(self) -> bool:
         """Whether it takes numbers to numbers on one device, and does nothing else."""
         placed = any(self.params.get(name) is not None for name in ("sharding", "out_sharding"))
-        return not self.has_effects and not placed and all(value.holds_numbers for value in self.inputs + self.outputs)
+        return self.is_pure and not placed and all(value.holds_numbers for value in self.inputs + self.outputs)
 
     @property
     def is_entrywise(self) -> bool:
@@ -192,11 +199,13 @@ def _inline(traced: Any, inputs: list[Value], operations: dict[Hashable, Operati
             outputs = _inline(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], read(eqn.invars), operations)
         elif eqn.primitive.name in _IDENTITIES:
             outputs = read(eqn.invars)
+        elif (opaque := is_opaque(eqn)) and (expanded := expansion(eqn)) is not None:
+            outputs = _inline(expanded, read(eqn.invars), operations)
         else:
             outputs, bodies = [Value(var.aval) for var in eqn.outvars], _bodies(eqn.params)
             # A new reference is another one each time, though making it counts as no effect.
             has_effects = bool(eqn.effects) or not all(isinstance(v.aval, jax.core.ShapedArray) for v in outputs)
-            new = Operation(eqn.primitive, eqn.params, read(eqn.invars), outputs, bodies, has_effects)
+            new = Operation(eqn.primitive, eqn.params, read(eqn.invars), outputs, bodies, has_effects, opaque)
             outputs = operations.setdefault(_key(new, {}), new).outputs
         values.update(zip(eqn.outvars, outputs, strict=True))
     return read(jaxpr.outvars)
@@ -210,7 +219,7 @@ def _bodies(params: dict[str, Any]) -> dict[str, list[Program]]:
 
 def _key(operation: Operation, names: dict[Value, Hashable]) -> Hashable:
     """Equal for operations that compute the same. XLA finds such pairs too, but not inside fused sparse products."""
-    if operation.has_effects:
+    if operation.has_effects or operation.is_opaque:
         return object()
     # A custom batching rule is a new object in each trace, and computes what the body does.
     skipped = (*operation.bodies, *(("rule",) if operation.name == "custom_vmap_call" else ()))

@@ -2,15 +2,17 @@
 
 import functools
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+from jax.extend.core import ClosedJaxpr, jaxprs_in_params
 from jaxtyping import PyTree
 
 from sfpjax._tracing._fingerprint import fingerprint
+from sfpjax._tracing._opaque import is_known
 from sfpjax._tracing._program import Program
 
 
@@ -90,4 +92,35 @@ def _trace(fill: Callable[[list[PyTree]], PyTree], shapes: tuple[jax.ShapeDtypeS
         return fn(*args)
 
     with witnessing(), jax.default_matmul_precision("highest"):
-        return fingerprint(Program.of(jax.make_jaxpr(call)(*shapes)))
+        traced = jax.make_jaxpr(call)(*shapes)
+        derivative = _traced_derivative(call, shapes) if _has_derivative_rules(traced) else None
+        return [fingerprint(Program.of(one)) for one in (traced, derivative) if one is not None]
+
+
+def _has_derivative_rules(traced: Any) -> bool:
+    """Such a rule, as of `custom_vjp`, is a function too, and what it captures does not show in the trace."""
+    return any(
+        eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+        or not is_known(eqn.primitive)
+        or any(map(_has_derivative_rules, jaxprs_in_params(eqn.params)))
+        for eqn in traced.eqns
+    )
+
+
+def _traced_derivative(call: Callable[..., PyTree], shapes: tuple[jax.ShapeDtypeStruct, ...]) -> ClosedJaxpr | None:
+    """In reverse mode, or else in forward mode. None if the function has neither, so that no code can hold one."""
+
+    def floats(arrays: list[PyTree]) -> PyTree:
+        return eqx.filter(call(*arrays), eqx.is_inexact_array)
+
+    def reverse(*arrays: PyTree) -> PyTree:
+        result, pull_back = eqx.filter_vjp(floats, list(arrays))
+        return pull_back(result)
+
+    def forward(*arrays: PyTree) -> PyTree:
+        return eqx.filter_jvp(floats, [list(arrays)], [eqx.filter(list(arrays), eqx.is_inexact_array)])
+
+    for derivative in (reverse, forward):
+        with suppress(Exception):  # a user's rule may raise anything
+            return jax.make_jaxpr(derivative)(*shapes)
+    return None

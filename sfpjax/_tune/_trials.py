@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 from sfpjax._engine import Batch, Engine, dispatch, local_executor
 from sfpjax._run import Job, Request, Solution, Status
 from sfpjax._sweep import Results, row
+from sfpjax._tracing import default_platform
 from sfpjax._tune._cases import Cases
 from sfpjax._tune._fields import with_values
 from sfpjax._tune._settings import MOST_RUNS, Settings
@@ -89,7 +90,7 @@ class Trials:
         method = with_values(base.method, dict.fromkeys(values))  # so that its own values compile nothing new
         batch = _Batch(None, dataclasses.replace(base, method=method), self.cases, values, np.int32(cases[padding]))
         results = Results(len(which))
-        engine = Engine(batch, _LANES_ON_A_CPU if jax.default_backend() == "cpu" else None)
+        engine = Engine(batch, _LANES_ON_A_CPU if default_platform() == "cpu" else None)
         with local_executor(engine, len(which)) as workers:
             dispatch(workers, len(which), None, results.store)
         return results.columns

@@ -10,7 +10,7 @@ from batches import plan_of
 from jax import lax
 
 import sfpjax as sfp
-from sfpjax._tracing._lapack import LAPACK, trace_for
+from sfpjax._tracing import default_platform, guard_lapack
 from sfpjax.methods import CQ, Simultaneous
 from sfpjax.operators import Identity
 from sfpjax.sets import Ball, Box, Ellipsoid, PSDCone
@@ -35,16 +35,34 @@ def every_factorization(M):
 
 def test_each_factorization_becomes_a_loop_with_the_same_results(rng):
     stack, batched = rng.normal(size=(2, 4, 3, 3)), jax.vmap(jax.vmap(every_factorization))
-    in_turn = trace_for("cpu", batched, stack)
+    in_turn = guard_lapack(batched, stack)
     assert batched_calls(batched, stack)
-    assert batched_calls(trace_for("gpu", batched, stack), stack)
+    on_a_gpu = jax.jit(guard_lapack(jax.vmap(jnp.linalg.cholesky), stack[0])).trace(stack[0])
+    assert "while" not in on_a_gpu.lower(lowering_platforms=("cuda",)).as_text()
     assert not batched_calls(in_turn, stack)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), in_turn(stack), jax.jit(batched)(stack))
 
 
-def test_every_primitive_of_linear_algebra_is_known():
-    names = {primitive.name for name, primitive in vars(lax.linalg).items() if name.endswith("_p")}
-    assert names - LAPACK <= {"cholesky_update", "lu_pivots_to_permutation", "symmetric_product"}
+def test_a_factor_inside_custom_root_is_guarded_and_keeps_the_implicit_derivative(rng):
+    def square_roots(stack):
+        def solve(_, guess):
+            return jnp.linalg.cholesky(lax.stop_gradient(stack))[:, 0, 0]
+
+        return lax.custom_root(lambda r: r**2 - stack[:, 0, 0], jnp.ones(4), solve, lambda g, y: y / g(jnp.ones(4)))
+
+    stack = np.eye(3) * rng.uniform(1, 2, (4, 1, 1))
+    guarded = guard_lapack(square_roots, stack)
+    assert batched_calls(square_roots, stack)
+    assert not batched_calls(guarded, stack)
+    np.testing.assert_allclose(jax.grad(lambda s: guarded(s).sum())(stack)[:, 0, 0], 0.5 / np.sqrt(stack[:, 0, 0]))
+
+
+def test_the_guard_holds_on_the_cpu_of_a_machine_with_a_gpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    ellipsoids = [Ellipsoid(0.0, size * np.eye(2)) for size in (1, 2)]
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert default_platform() == "cpu"
+        assert not batched_calls(lambda p: sfp.solve(p, Simultaneous()).x, sfp.Problem(np.eye(2), ellipsoids, Box()))
 
 
 def test_a_list_of_sets_is_factorized_in_turn():

@@ -22,7 +22,7 @@ from sfpjax._engine._rewriting import (
     with_guarded_loops,
     worth_transposing,
 )
-from sfpjax._tracing import outline, remembered, shapes_of, trace_for
+from sfpjax._tracing import guard_lapack, outline, remembered, shapes_of
 
 
 class Plan:
@@ -33,12 +33,11 @@ class Plan:
         self.has_effects = any(operation.has_effects for operation in stages.begin.operations)
         self._transposed = worth_transposing(stages) if sizes.layout is Layout.COLUMNS else []
         data = [jax.ShapeDtypeStruct(value.aval.shape, value.aval.dtype) for value in stages.share.inputs]
-        self.share = jax.jit(trace_for(backend, lambda data: self._with_transposes(stages.share.run(data)), data))
-        self.kernel = trace_for(backend, functools.partial(kernel, self.stages, sizes), *self.arguments())
+        self.share = jax.jit(guard_lapack(lambda data: self._with_transposes(stages.share.run(data)), data))
+        self.kernel = guard_lapack(functools.partial(kernel, self.stages, sizes), *self.arguments())
         self._jitted = jax.jit(
             self.kernel,
             donate_argnums=3,
-            keep_unused=True,
             compiler_options=_cpu_options(sizes) if backend == "cpu" else None,
         )
         self._sheets = collections.defaultdict[jax.Device, collections.deque[list[Array]]](collections.deque)

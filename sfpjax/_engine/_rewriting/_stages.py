@@ -21,13 +21,12 @@ from sfpjax._run import advance, finish, recorder, run_to_end, start
 from sfpjax._tracing import Operation, Program, Value, needed
 
 # Marks where the trace passes from a run's first state to its state in general. It is never executed.
-_carry = Primitive("carry")
+_carry = Primitive("sfpjax_carry")
 _carry.multiple_results = True
 _carry.def_abstract_eval(lambda *avals: avals)
 
 # Cheaper to repeat inside a fused loop than to store and read back.
 _FREE = {"broadcast_in_dim", "iota"}
-_FOREIGN = {"pure_callback", "buffer_callback", "ffi_call", "rng_bit_generator", "rng_uniform"}
 
 
 class _Depends(IntEnum):
@@ -96,9 +95,9 @@ def uncut(build: Callable[[list[Array]], Batch], data: list[jax.ShapeDtypeStruct
 
 
 def _needs_to_run_alone(operation: Operation) -> bool:
-    """Effects and foreign code would meet idle lanes. Of the kinds of random key, `vmap` keeps only threefry's bits."""
+    """Effects and unknown code would meet idle lanes. Of the kinds of random key, `vmap` keeps only threefry's bits."""
     keys = (value.aval.dtype for value in operation.inputs + operation.outputs if _holds_keys(value))
-    return operation.has_effects or operation.name in _FOREIGN or any(str(key) != "key<fry>" for key in keys)
+    return not operation.is_pure or any(str(key) != "key<fry>" for key in keys)
 
 
 def _holds_keys(value: Value) -> bool:
