@@ -4,7 +4,9 @@ A vector is an array of any shape, real or complex, or a tuple of them. Complex 
 space of twice the dimension, so inner products are real.
 """
 
+import math
 import operator
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -12,9 +14,11 @@ import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import lax
+from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._core._data import as_array
+from sfpjax._core._data import Shape, as_array
 from sfpjax._core._promotion import standard_promotion
 
 # For `array.at[indices]` where the indices are known to be valid.
@@ -55,6 +59,24 @@ def as_vector(x: PyTree) -> PyTree:
     if isinstance(x, Pair):
         return Pair(as_vector(x.x), as_vector(x.y))
     return as_array(x, "The point")
+
+
+def real_size(x: PyTree) -> int:
+    """How many real numbers x holds."""
+    return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(x))
+
+
+def as_real(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """x as one real vector, and the way back."""
+    flat, unflatten = ravel_pytree(x)
+    if not jnp.iscomplexobj(flat):
+        return flat, unflatten
+    return jnp.concatenate([flat.real, flat.imag]), lambda v: unflatten(lax.complex(*jnp.split(v, 2)))
+
+
+def irregular(shape: Shape, dtype: DTypeLike, frequency: ArrayLike = 1) -> Array:
+    """sin(frequency·k^1.5) for k = 1, 2, …: a fixed vector that no structured operator is likely to annihilate."""
+    return jnp.sin(jnp.arange(1, math.prod(shape) + 1, dtype=dtype) ** 1.5 * frequency).reshape(shape)
 
 
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:

@@ -16,14 +16,13 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import Pair, norm, select
-from sfpjax._nearest._conjugate_gradients import conjugate_gradients
+from sfpjax._core import Pair, as_real, norm, select
+from sfpjax._linalg import conjugate_gradients
 from sfpjax._nearest._factor import Fit
 from sfpjax._nearest._lifted import Lifted, weighted_norm
 from sfpjax._nearest._progress import MOST_STEPS
 from sfpjax._nearest._splitting import split
 from sfpjax._problem import over, times
-from sfpjax.operators import as_real
 
 _MOST_PRODUCTS = 10_000
 # The residuals, over `accuracy`, at which conjugate gradients begin and end. They get the ill-conditioned systems.

@@ -6,11 +6,11 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import Pair, Record, matmul, norm, when_any
+from sfpjax._core import Pair, Record, when_any
+from sfpjax._linalg import Inverse, ScaledOperator
 from sfpjax._nearest._lifted import Lifted
-from sfpjax._problem import Problem, both_sets, counts, origin, over, times
-from sfpjax.methods import AcceleratedCQ, Auto, factor_side, gram_matrix, gram_of, is_wide
-from sfpjax.operators import as_real
+from sfpjax._problem import both_sets, counts, origin, over, times
+from sfpjax.methods import AcceleratedCQ, Auto
 from sfpjax.sets import Product, Set, Sets
 
 
@@ -38,43 +38,32 @@ class Fit:
         # The weight of x against the point and its own targets together, and the units in which all weights are 1.
         self.stiffness = 1 + (0 if lifted.is_free else jax.tree.leaves(summed.x)[0])
         self.units = Pair(jax.tree.map(lambda one: one / self.stiffness**0.5, lifted.units.x), summed.y**-0.5)
+        self.scaled = ScaledOperator(self.problem.A, self.units, self.problem._dtype)
+        self.solver = None if factor.inverse is None else Inverse(factor.inverse)
 
     def __call__(self, misfit: Pair) -> tuple[PyTree, Pair]:
         """From the misfit M point − targets: the change x − point, and the misfit Mx − targets that is left.
 
         Both are linear in the misfit, so their round-off vanishes with it.
         """
-        A, lifted, unit = self.problem.A, self.lifted, self.units.y
+        assert self.solver is not None
+        lifted = self.lifted
         mean = over(lifted.total(misfit), self.counts)
         change = mean.x * (1 / self.stiffness - 1)
-        of_rows = mean.y if lifted.is_free else mean.y + A._apply(change)
-        if is_wide(self.problem):
-            left = unit * self._solve(of_rows / unit)
-            change -= A._adjoint(left / unit**2) / self.stiffness
-        else:
-            change -= self._solve(A._adjoint(of_rows / unit**2)) / self.stiffness
-            left = mean.y + A._apply(change)
+        of_rows = mean.y if lifted.is_free else mean.y + self.problem.A._apply(change)
+        change, _, left = self.scaled.project(self.solver, Pair(change, -mean.y), of_rows)
         return change, lifted.copies(Pair(mean.x + change, left)) + (misfit - lifted.copies(mean))
 
     def refined(self, x: PyTree, targets: Pair, misfit: Pair) -> tuple[PyTree, Pair]:
         """A fit and its misfit, rid of the solve's round-off. In float32 that is more than an equality allows."""
-        if not is_wide(self.problem) or jnp.finfo(self.problem._dtype).bits == 64:
+        if not self.scaled.is_wide or jnp.finfo(self.problem._dtype).bits == 64:
             return x, misfit
         change, more = self(self.lifted.apply(x) - targets - misfit)
         return x + change, misfit + more
 
-    def relieve(self, v: PyTree) -> PyTree:
+    def precondition(self, v: PyTree) -> PyTree:
         """(I + M*RM)⁻¹v, or v if there is no factor."""
-        if self.factor.inverse is None:
-            return v
-        if not is_wide(self.problem):
-            return self._solve(v) / self.stiffness
-        A, unit, v = self.problem.A, self.units.y, v / self.stiffness
-        return v - A._adjoint(self._solve(A._apply(v) / unit) / unit) / self.stiffness
-
-    def _solve(self, v: PyTree) -> PyTree:
-        flat, unflatten = as_real(v)
-        return unflatten(matmul(flat, self.factor.inverse))  # type: ignore[arg-type]
+        return v if self.solver is None else self.scaled.solve_normal(self.solver, v) / self.stiffness
 
 
 def factor_of(lifted: Lifted, kept: Factor | None = None) -> Factor:
@@ -86,32 +75,13 @@ def factor_of(lifted: Lifted, kept: Factor | None = None) -> Factor:
     equalities = _throughout_batch(_equalities(problem.Q, origin(problem).y))
     if isinstance(Auto().choose(problem), AcceleratedCQ):
         return Factor(equalities, None)
-    units = Fit(lifted, Factor(equalities, None)).units
+    A = Fit(lifted, Factor(equalities, None)).scaled
     if kept is None:
-        return Factor(equalities, _inverse(problem, units))
-    side = factor_side(problem)
-    if kept.inverse is None or kept.inverse.shape != (side, side):
+        return Factor(equalities, Inverse.of(A).matrix)
+    if kept.inverse is None or kept.inverse.shape != (A.sides[0],) * 2:
         raise ValueError("factor comes from an A of another shape, or from real data where x is complex.")
-    stale = ~_inverts(kept.inverse, problem, units)
-    return Factor(equalities, when_any(stale, lambda: _inverse(problem, units), kept.inverse))
-
-
-def _inverse(problem: Problem, units: Pair) -> Array:
-    gram = gram_matrix(problem, units)
-    identity = jnp.eye(len(gram), dtype=gram.dtype)
-    # Transposed, it is in LAPACK's layout. Otherwise XLA imposes that on the operator, and its FFT fails.
-    lower = jnp.linalg.cholesky((gram + identity).T, symmetrize_input=False)
-    return jax.scipy.linalg.cho_solve((lower, True), identity)
-
-
-def _inverts(inverse: Array, problem: Problem, units: Pair) -> Array:
-    """Whether it is the inverse for this problem, by its effect on one irregular vector."""
-    x, image = origin(problem)
-    unflatten = as_real(image if is_wide(problem) else x)[1]
-    probe = jnp.sin(jnp.arange(1, len(inverse) + 1, dtype=inverse.dtype) ** 1.5)
-    solved = matmul(probe, inverse)
-    error = norm(solved + as_real(gram_of(problem, units)(unflatten(solved)))[0] - probe)
-    return error <= float(jnp.finfo(error.dtype).eps) ** 0.4 * norm(probe)
+    stale = ~Inverse(kept.inverse).inverts(A.gram())
+    return Factor(equalities, when_any(stale, lambda: Inverse.of(A).matrix, kept.inverse))
 
 
 def heaviness(dtype: np.dtype) -> float:

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import Pair, inner, norm
+from sfpjax._core import Pair, as_real, inner, norm, real_size
 from sfpjax._problem import Problem, both_sets, counts, origin, over, project, spread, times, total
-from sfpjax.operators import as_real, real_size
 from sfpjax.sets import Space
 
 _WEIGHT = 1.8  # of a row of length 1, against the distance to the point

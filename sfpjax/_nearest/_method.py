@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, when_any
+from sfpjax._linalg import ScaledOperator
 from sfpjax._nearest._factor import Factor, Fit
 from sfpjax._nearest._lifted import Lifted
 from sfpjax._nearest._newton import Lagrangian, newton_step
@@ -15,8 +16,6 @@ from sfpjax._nearest._optimality import Optimality, allowed_error, optimality, r
 from sfpjax._nearest._splitting import split
 from sfpjax._problem import Problem, both_sets, counts, over, shares, times
 from sfpjax._proof import Aid, Hint
-from sfpjax.methods import Rescaled
-from sfpjax.operators import operator_norm
 
 _MARGIN = 2.0  # how much closer than the tolerance splitting aims, since its own error is only a guide
 _CLOSER = 10.0  # and how much closer again, each time that was not enough
@@ -131,12 +130,11 @@ class Nearest(eqx.Module):
         A, zero = problem.A, problem._zeros()
         units = Pair(jax.tree.map(lambda unit, part: jnp.full(part.shape, unit), fit.units.x, zero), fit.units.y)
         if self.factor.inverse is None:
-            length = operator_norm(Rescaled(A, units), zero)
-            units = Pair(units.x, units.y * jnp.where(length > 0, length, 1))
+            units = ScaledOperator(A, units, problem._dtype).unit_norm_units()
 
         def toward_graph(x: PyTree) -> Pair:
             # Without a factor the units make ‖I + A*A‖ = 2, so that half of x never overshoots.
-            x = x / 2 if self.factor.inverse is None else fit.relieve(fit.stiffness * x)
+            x = x / 2 if self.factor.inverse is None else fit.precondition(fit.stiffness * x)
             return Pair(x, A._apply(x))
 
         # With no solution, the multiplier grows without bound along a separating direction.

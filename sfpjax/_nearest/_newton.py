@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import Pair, decreasing_root, inner, norm, ratio, select
-from sfpjax._nearest._conjugate_gradients import conjugate_gradients
+from sfpjax._core import Pair, decreasing_root, inner, norm, ratio, real_size, select
+from sfpjax._linalg import conjugate_gradients
 from sfpjax._nearest._factor import Fit
 from sfpjax._nearest._lifted import weighted_norm
 from sfpjax._nearest._optimality import Optimality
 from sfpjax._problem import over, times
-from sfpjax.operators import real_size
 
 _GROWTH, _SLOW = 10.0, 0.1  # the penalty grows unless an update cuts the gap to this part
 _FORCING, _MOST_PRODUCTS = 0.03, 250  # the part of the error that a linear solve leaves, and its most steps
@@ -62,7 +61,7 @@ def newton_step(
     direction = conjugate_gradients(
         lambda v: v + lifted.adjoint(pushed_back(lifted.apply(v))),
         -slope.gradient,
-        fit.relieve,
+        fit.precondition,
         lambda residual: inner(residual, residual) <= goal**2,
         _MOST_PRODUCTS,
         due,

@@ -13,10 +13,8 @@ from jaxtyping import Array
 
 from sfpjax._core import inner, matmul, norm
 from sfpjax._nearest._factor import Fit, heaviness
-from sfpjax._nearest._lifted import Lifted
 from sfpjax._nearest._progress import Progress, iterate
 from sfpjax._problem import origin
-from sfpjax.methods import is_wide
 from sfpjax.sets import Set
 
 _LEAST_ROWS = 32  # with fewer, the steps cost less than their compilation
@@ -25,12 +23,12 @@ _DRIFT = 5.0  # a bound on how far the equalities' targets move, in steps of the
 _ECHO = 4.0  # how far the other rows move in answer, in steps of the equalities
 
 
-def is_wide_polyhedron(lifted: Lifted) -> bool:
+def is_wide_polyhedron(fit: Fit) -> bool:
     """Whether `split_rows` applies, and pays."""
-    problem = lifted.problem
+    lifted, problem = fit.lifted, fit.problem
     image = origin(problem).y
     entrywise = lifted.is_free and isinstance(problem.Q, Set) and problem.Q._acts_entrywise()
-    return entrywise and is_wide(problem) and image.size >= _LEAST_ROWS and not jnp.iscomplexobj(image)
+    return entrywise and fit.scaled.is_wide and image.size >= _LEAST_ROWS and not jnp.iscomplexobj(image)
 
 
 def split_rows(

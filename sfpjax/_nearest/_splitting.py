@@ -46,7 +46,7 @@ def split(fit: Fit, project: Callable[[Pair], Pair], image: Pair, z: Pair, goal:
         return inner(over(step, lifted.units), over(step, lifted.units))
 
     progress = Progress.begin(goal, max_steps, jnp.sqrt(squared_length(image - z)))
-    if is_wide_polyhedron(lifted):
+    if is_wide_polyhedron(fit):
         lower, upper = (project(Pair(z.x, jnp.full_like(z.y, end))).y for end in (-jnp.inf, jnp.inf))
         rows, progress = split_rows(fit, image.y, z.y, lower, upper, gain, progress)
         z = Pair(z.x, rows)

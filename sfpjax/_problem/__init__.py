@@ -15,7 +15,6 @@ from sfpjax._problem._copies import (
 )
 from sfpjax._problem._inequalities import SIGNS, Inequalities, extra_rows, why_not_polyhedral
 from sfpjax._problem._labels import label, labels_of
-from sfpjax._problem._normal_equations import NormalEquations
 from sfpjax._problem._problem import (
     AnyProblem,
     Problem,

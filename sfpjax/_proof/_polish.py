@@ -5,20 +5,22 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import inner, ratio, when_any
-from sfpjax._problem import SIGNS, NormalEquations
+from sfpjax._linalg import NormalEquations
+from sfpjax._problem import SIGNS, Inequalities
 from sfpjax._proof._certificate import Verdict, balanced, judge, no_verdict
 
 _ROUNDS = 8
 _VANISHED = 1e-3  # of a multiplier, after one round
 
 
-def polish(equations: NormalEquations, units: Array, multipliers: Array, binding: Array, due: Array) -> Verdict:
+def polish(
+    system: Inequalities, equations: NormalEquations, units: Array, multipliers: Array, binding: Array, due: Array
+) -> Verdict:
     """The verdict on the multipliers as they are or, failing that, on the binding ones once they balance.
 
     The check judges each entry of the imbalance on its own scale. So each round makes the least *relative* change that
     balances, and a multiplier which that all but cancels is 0 from then on.
     """
-    system = equations.system
     problem, info = system.problem, jnp.finfo(multipliers.dtype)
     sizes, row_sizes = problem.A._magnitudes(problem._dtype), system.matrix._magnitudes(problem._dtype)
     noise, floor = float(info.eps) ** 0.8, float(info.tiny) ** 0.25
@@ -36,7 +38,7 @@ def polish(equations: NormalEquations, units: Array, multipliers: Array, binding
         padding = jnp.zeros_like(of_rows)
         weights = (z**2).sum(0) + jnp.concatenate([noise * terms**2 + floor / system.split(units)[0] ** 2, padding])
         error = jnp.concatenate([system.adjoint((SIGNS * z).sum(0)), padding])
-        factor = 1 + SIGNS * z * equations.factorize(weights)(error, 0.0)
+        factor = 1 + SIGNS * z * equations.factorize(system.matrix, weights)(error, 0.0)
         return jnp.where(factor > _VANISHED, z * factor, 0)
 
     def one_round(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:

@@ -12,12 +12,8 @@ from sfpjax.methods._default import (
     InteriorPoint,
     Relay as Relay,
     RelayParams as RelayParams,
-    Rescaled as Rescaled,
     balanced_units as balanced_units,
     factor_side as factor_side,
-    gram_matrix as gram_matrix,
-    gram_of as gram_of,
-    is_wide as is_wide,
     relay_for as relay_for,
 )
 from sfpjax.methods._form import (

@@ -5,15 +5,9 @@ Names outside `__all__` are for the package's other folders.
 
 from sfpjax.operators._base import Adjoint as Adjoint, Operator
 from sfpjax.operators._combine import Compose, Difference as Difference, Stack, as_operator as as_operator
-from sfpjax.operators._gram import WeightedGram as WeightedGram, gram_cost as gram_cost
 from sfpjax.operators._linear import Linear, check_adjoint
 from sfpjax.operators._matrices import Dense, Diagonal, Identity
-from sfpjax.operators._norm import (
-    as_real as as_real,
-    gram_spectrum as gram_spectrum,
-    operator_norm as operator_norm,
-    real_size as real_size,
-)
+from sfpjax.operators._norm import gram_spectrum as gram_spectrum, operator_norm as operator_norm
 from sfpjax.operators._sparse import Sparse
 from sfpjax.operators._terms import probed_terms as probed_terms, small_entries as small_entries
 from sfpjax.operators._triplets import (

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._core import Record, Shape, as_vector, cast, matmul, norm, working_dtype
+from sfpjax._core import Record, Shape, as_vector, cast, irregular, matmul, norm, working_dtype
 from sfpjax._tracing import compiled
 from sfpjax.operators._norm import operator_norm
 
@@ -103,7 +103,7 @@ class Operator(Record):
             units = jnp.eye(zero.size, dtype=zero.dtype).reshape(-1, *zero.shape)
             entries = _raised(jax.vmap(self._apply)(units).reshape(zero.size, -1).T, power)
         else:
-            probe = jnp.sin(jnp.arange(1, zero.size + 1, dtype=zero.dtype) ** 1.5).reshape(zero.shape)
+            probe = irregular(zero.shape, zero.dtype)
             entries = (norm(self._apply(probe)) / norm(probe) / math.sqrt(self.shape[0])) ** power
         return _Probed(entries, self.in_shape, self.out_shape)
 

@@ -5,10 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import inner, matmul, norm, ratio, when_differentiating
+from sfpjax._core import as_real, inner, irregular, matmul, norm, ratio, real_size, when_differentiating
 
 _EXACT_UP_TO = 64  # on the smaller side; Lanczos would need as many products
 _LANCZOS_STEPS = 64
@@ -29,8 +28,7 @@ def operator_norm(operator: PyTree, zero: PyTree, exact_up_to: int = _EXACT_UP_T
     def image_of(v: Array) -> PyTree:
         return forward(unflatten(v))
 
-    # A fixed start that no structured operator annihilates, as [1, −1] does the vector of ones.
-    start = jnp.sin(jnp.arange(1, flat.size + 1, dtype=flat.dtype) ** 1.5)
+    start = irregular(flat.shape, flat.dtype)
     start = start / norm(start)
     scale = lax.stop_gradient(norm(image_of(start)))  # keeps the square of the norm in range
     scale = jnp.where(scale > 0, scale, 1)
@@ -52,18 +50,6 @@ def gram_spectrum(columns: Array) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors, with no derivative, of a Gram matrix whose columns `vmap` has stacked."""
     # Transposed, it is in LAPACK's layout. Otherwise XLA imposes that on the operator, and its FFT fails.
     return jnp.linalg.eigh(lax.stop_gradient(columns).T, symmetrize_input=False)
-
-
-def real_size(x: PyTree) -> int:
-    return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(x))
-
-
-def as_real(x: PyTree) -> tuple[Array, Product]:
-    """x as one real vector, and the way back."""
-    flat, unflatten = ravel_pytree(x)
-    if not jnp.iscomplexobj(flat):
-        return flat, unflatten
-    return jnp.concatenate([flat.real, flat.imag]), lambda v: unflatten(lax.complex(*jnp.split(v, 2)))
 
 
 def _lanczos(gram: Product, start: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import ratio
+from sfpjax._core import irregular, ratio
 from sfpjax.operators._base import Operator
 
 _PROBES = 4
@@ -26,11 +26,7 @@ def probed_terms(A: Operator, x: PyTree) -> Array:
     eps = float(jnp.finfo(whole.dtype).eps)
 
     def probe(number: Array) -> Array:
-        def uneven_part(leaf: Array) -> Array:
-            place = jnp.arange(1, leaf.size + 1, dtype=leaf.real.dtype).reshape(leaf.shape)
-            return leaf * jnp.sin(place**1.5 * number)
-
-        part = jax.tree.map(uneven_part, x)
+        part = jax.tree.map(lambda leaf: leaf * irregular(leaf.shape, leaf.real.dtype, number), x)
         first, rest = jax.vmap(A._apply)(jax.tree.map(lambda a, b: jnp.stack([a, b - a]), part, x))
         return jnp.maximum(jnp.abs(first), jnp.abs(first + rest - whole) / eps)
 

@@ -2,7 +2,6 @@
 
 from sfpjax.methods._default._accelerated import AcceleratedCQ
 from sfpjax.methods._default._auto import Auto, Relay, RelayParams, relay_for
-from sfpjax.methods._default._graph import factor_side, gram_matrix, gram_of, is_wide
-from sfpjax.methods._default._graph_splitting import GraphSplitting
+from sfpjax.methods._default._graph_splitting import GraphSplitting, factor_side
 from sfpjax.methods._default._interior import MOST_STEPS, InteriorPoint
-from sfpjax.methods._default._scaling import Rescaled, balanced_units
+from sfpjax.methods._default._scaling import balanced_units

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, inner
+from sfpjax._linalg import ScaledOperator
 from sfpjax._problem import AnyProblem, Problem, mean, over, prepare, project, spread, times
 from sfpjax._proof import Hint
-from sfpjax.methods._default._scaling import Rescaled, ScaledMethod
-from sfpjax.operators import operator_norm
+from sfpjax.methods._default._scaling import ScaledMethod
 
 
 class Scaled(eqx.Module):
@@ -21,7 +21,7 @@ class Scaled(eqx.Module):
 
     def descend(self, x: PyTree, image: Array) -> Pair:
         """The gradient step from x, given its image Ax, and the displacement (I − P_Q)Ax of each set."""
-        A, Q = Rescaled(self.problem.A, self.units), self.problem.Q
+        A, Q = ScaledOperator(self.problem.A, self.units, self.problem._dtype), self.problem.Q
         displacement = spread(Q, image) - project(Q, spread(Q, image))
         return Pair(x - times(self.units.x, A._adjoint(mean(Q, displacement) / self.units.y)), displacement)
 
@@ -47,9 +47,7 @@ class AcceleratedCQ(ScaledMethod):
 
     def prepare(self, problem: AnyProblem) -> Scaled:
         problem = prepare(problem)
-        units = self._units(problem)
-        length = operator_norm(Rescaled(problem.A, units), problem._zeros())
-        return Scaled(problem, Pair(units.x, units.y * jnp.where(length > 0, length, 1)))
+        return Scaled(problem, ScaledOperator(problem.A, self._units(problem), problem._dtype).unit_norm_units())
 
     def init(self, x0: PyTree, params: Scaled) -> MomentumState:
         x, k = super().init(x0, params)

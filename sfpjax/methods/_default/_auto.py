@@ -13,8 +13,7 @@ from sfpjax._problem import AnyProblem, Problem, prepare
 from sfpjax._proof import Aid
 from sfpjax._tracing import outline, remembered
 from sfpjax.methods._default._accelerated import AcceleratedCQ, Scaled
-from sfpjax.methods._default._graph import factor_side
-from sfpjax.methods._default._graph_splitting import GraphSplitting
+from sfpjax.methods._default._graph_splitting import GraphSplitting, factor_side
 from sfpjax.methods._default._handover import handover_step
 from sfpjax.methods._default._interior import InteriorParams, InteriorPoint, InteriorState
 from sfpjax.methods._default._quasi_newton import QuasiNewton

@@ -8,33 +8,46 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._core import Pair, as_data, inner, norm, require, require_real, select
+from sfpjax._core import Pair, as_data, inner, norm, real_size, require, require_real, select
+from sfpjax._linalg import GramSolver, ScaledOperator, Spectral
 from sfpjax._problem import AnyProblem, Problem, both_sets, mean, origin, over, prepare, project, shares, spread
 from sfpjax._proof import Hint
-from sfpjax.methods._default._graph import Graph
 from sfpjax.methods._default._restarts import Cycle, reweighting
-from sfpjax.methods._default._scaling import ScaledMethod
+from sfpjax.methods._default._scaling import ScaledMethod, on_grid
 from sfpjax.methods._form import constant
 from sfpjax.sets import Point, Space, askew
 
 _FIRST_WEIGHT = 3.0
 
 
-class GraphParams(eqx.Module):
-    """The graph, the first weight, and whether that may change."""
+def factor_side(problem: Problem) -> int:
+    """The side of the matrix that `GraphSplitting` factorizes. A complex entry counts as two real ones."""
+    return min(map(real_size, origin(problem)))
 
-    graph: Graph
+
+class GraphParams(eqx.Module):
+    """The prepared problem, its well-scaled units and the solver for A in them; the first and the largest weight."""
+
+    problem: Problem
+    units: Pair
+    solver: GramSolver
     weight: Array
+    max_weight: Array
     adapts: bool = eqx.field(static=True)
 
-    @property
-    def problem(self) -> Problem:
-        """The prepared problem."""
-        return self.graph.problem
+    def units_at(self, weight: Array) -> Pair:
+        """The units in which a distance in Ax counts `weight` times as much as one in x."""
+        return Pair(self.units.x, self.units.y / weight)
+
+    def onto_graph(self, point: Pair, weight: Array) -> Pair:
+        """The pair (x, Ax) nearest to `point`, in `units_at(weight)`."""
+        A, misfit = self.problem.A, self.problem.A._apply(point.x) - point.y
+        found = ScaledOperator(A, self.units, self.problem._dtype).project(self.solver, point, misfit, 1 / weight**2)
+        return Pair(found.x, found.image)
 
     def lengths(self, copies: Pair, weight: Array) -> Pair:
         """The norms of the parts for x and for Ax. They only steer, so they have no derivative."""
-        scaled = lax.stop_gradient(over(copies, shares(both_sets(self.problem), self.graph.units_at(weight))))
+        scaled = lax.stop_gradient(over(copies, shares(both_sets(self.problem), self.units_at(weight))))
         return Pair(*(jnp.sqrt(inner(part, part)) for part in scaled))
 
 
@@ -79,12 +92,18 @@ class GraphSplitting(ScaledMethod):
 
     def prepare(self, problem: AnyProblem) -> GraphParams:
         problem = prepare(problem)
-        graph = Graph(problem, self._units(problem))
+        units = self._units(problem)
+        solver = Spectral(ScaledOperator(problem.A, units, problem._dtype))
+        # Up to this weight the condition number, weight²‖Ã‖², leaves the projection a third of its digits.
+        condition = float(jnp.finfo(problem._dtype).eps) ** (-2 / 3)
+        max_weight = on_grid(jnp.sqrt(condition / jnp.maximum(solver.values[-1], 1)))
         if self.weight is not None:
-            return GraphParams(graph, jnp.asarray(self.weight, graph.values.dtype), adapts=False)
-        if isinstance(problem.C, Space) or isinstance(problem.Q, Point):  # adapting could only raise it
-            return GraphParams(graph, graph.heaviest(), adapts=False)
-        return GraphParams(graph, jnp.minimum(_FIRST_WEIGHT, graph.heaviest()), adapts=True)
+            weight, adapts = jnp.asarray(self.weight, max_weight.dtype), False
+        elif isinstance(problem.C, Space) or isinstance(problem.Q, Point):  # adapting could only raise it
+            weight, adapts = max_weight, False
+        else:
+            weight, adapts = jnp.minimum(_FIRST_WEIGHT, max_weight), True
+        return GraphParams(problem, units, solver, weight, max_weight, adapts)
 
     def init(self, x0: PyTree, params: GraphParams) -> GraphState:
         (x, k), K = super().init(x0, params), both_sets(params.problem)
@@ -97,7 +116,7 @@ class GraphSplitting(ScaledMethod):
 
     def step(self, state: GraphState, params: GraphParams) -> GraphState:
         K, z, near, weight = both_sets(params.problem), state.z, state.near, state.weight
-        move = spread(K, params.graph.project(mean(K, 2 * near - z), weight)) - near
+        move = spread(K, params.onto_graph(mean(K, 2 * near - z), weight)) - near
         reflected = z + 2 * move
         halpern = reflected + (state.anchor - reflected) / (state.cycle.age + 2).astype(weight.dtype)
 
@@ -109,10 +128,10 @@ class GraphSplitting(ScaledMethod):
 
     def _hint(self, state: GraphState, params: GraphParams) -> Hint:
         def toward_graph(x: PyTree) -> Pair:
-            return params.graph.project(Pair(x, origin(params.problem).y), state.weight)
+            return params.onto_graph(Pair(x, origin(params.problem).y), state.weight)
 
         # With no solution, the multiplier grows without bound along a separating direction.
-        return Hint(state.z - state.near, params.graph.units_at(state.weight), toward_graph)
+        return Hint(state.z - state.near, params.units_at(state.weight), toward_graph)
 
 
 def _nudged(z: Array, near: Array) -> Array:
@@ -127,7 +146,7 @@ def _restarted(state: GraphState, params: GraphParams, forgets: Array) -> GraphS
         moved = params.lengths(near - state.anchor_near, weight)
         pushed = params.lengths(multiplier - (state.anchor - state.anchor_near), weight)
         # Too large a weight wastes about that many steps, so it never outgrows the steps already taken.
-        factor = reweighting(moved, pushed, weight, jnp.minimum(state.k.astype(weight.dtype), params.graph.heaviest()))
+        factor = reweighting(moved, pushed, weight, jnp.minimum(state.k.astype(weight.dtype), params.max_weight))
         multiplier, weight = Pair(multiplier.x * factor, multiplier.y / factor), weight * factor
     z = select(forgets, near, near + multiplier)
     return state._replace(z=z, anchor=z, anchor_near=near, weight=weight)

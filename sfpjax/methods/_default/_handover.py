@@ -3,8 +3,9 @@
 Work is counted from shapes alone, in multiplications within a product of dense matrices.
 """
 
+from sfpjax._linalg import gram_cost
 from sfpjax._problem import Problem, extra_rows, why_not_polyhedral
-from sfpjax.operators import gram_cost, stored_entries
+from sfpjax.operators import stored_entries
 
 _EARLIEST, _LATEST = 64, 4096
 _LARGEST_SIDE = 8192  # of a factor; a step holds three such matrices

@@ -9,7 +9,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import all_finite, inner, select, when_any
-from sfpjax._problem import SIGNS, AnyProblem, Inequalities, NormalEquations, Problem, prepare, why_not_polyhedral
+from sfpjax._linalg import NormalEquations
+from sfpjax._problem import SIGNS, AnyProblem, Inequalities, Problem, prepare, why_not_polyhedral
 from sfpjax._proof import Aid, polish
 from sfpjax.methods._default._scaling import balanced_units
 from sfpjax.methods._form import Method
@@ -25,13 +26,14 @@ _GROWTH = 10  # of κ, from one attempt at a proof to the next
 class InteriorParams(eqx.Module):
     """The problem as inequalities on w = (x, Mx), and the units of w in which M is well scaled."""
 
+    system: Inequalities
     equations: NormalEquations
     units: Array
 
     @property
     def problem(self) -> Problem:
         """The prepared problem."""
-        return self.equations.system.problem
+        return self.system.problem
 
 
 class Iterate(NamedTuple):
@@ -82,10 +84,10 @@ class InteriorPoint(Method):
             )
         system = Inequalities(problem)
         units = balanced_units(prepare(Problem(system.matrix, Space(), Space()), problem._dtype))
-        return InteriorParams(NormalEquations(system, units.x), jnp.concatenate(units))
+        return InteriorParams(system, NormalEquations(system.matrix, units.x), jnp.concatenate(units))
 
     def init(self, x0: PyTree, params: InteriorParams) -> InteriorState:
-        (answer, k), system = super().init(x0, params), params.equations.system
+        (answer, k), system = super().init(x0, params), params.system
         x = system.clipped(ravel_pytree(answer)[0])
         room = _room(system, x)
         # A start may be close to every bound, yet far from all solutions: the origin's misses count too.
@@ -96,7 +98,7 @@ class InteriorPoint(Method):
         return InteriorState(answer, k, Iterate(x, s, 1 / s, one), scale, system.present, one, jnp.array(False), last)
 
     def step(self, state: InteriorState, params: InteriorParams) -> InteriorState:
-        system = params.equations.system
+        system = params.system
         room = _room(system, state.iterate.x)
         inside = (room >= 0).all()
         x = select(inside, system.as_point(system.clipped(state.iterate.x)), state.x)
@@ -105,7 +107,7 @@ class InteriorPoint(Method):
 
     def _aid(self, state: InteriorState, params: InteriorParams) -> Aid:
         def verdict(due: Array) -> PyTree:
-            return polish(params.equations, params.units, state.iterate.z, state.binding, due)
+            return polish(params.system, params.equations, params.units, state.iterate.z, state.binding, due)
 
         return Aid(attempt=verdict, hints=False, ready=state.separating, spent=state.spent)
 
@@ -116,8 +118,8 @@ def _room(system: Inequalities, x: Array) -> Array:
 
 
 def _moved(state: InteriorState, params: InteriorParams, room: Array) -> InteriorState:
-    system, now = params.equations.system, state.iterate
-    new = _newton_step(now, room, params.equations, state.scale * params.units)
+    system, now = params.system, state.iterate
+    new = _newton_step(now, room, params, state.scale * params.units)
     sound = all_finite(new)
     new = select(sound, new, now)
     spent = ~sound | state.spent | (abs(jnp.log(new.kappa)) > -2 * jnp.log(jnp.finfo(room.dtype).eps))
@@ -131,9 +133,9 @@ def _moved(state: InteriorState, params: InteriorParams, room: Array) -> Interio
     return InteriorState(answer, state.k, new, state.scale, binding, least_kappa, separating, spent_at)
 
 
-def _newton_step(now: Iterate, room: Array, equations: NormalEquations, units: Array) -> Iterate:
+def _newton_step(now: Iterate, room: Array, params: InteriorParams, units: Array) -> Iterate:
     """The next iterate. Each has τ = 1 and its own x for the origin, so that b is the `room`."""
-    (x, s, z, kappa), system = now, equations.system
+    (x, s, z, kappa), system = now, params.system
     bits = jnp.finfo(x.dtype).bits
     present, small = system.present, _REGULARIZATION[bits]
 
@@ -144,7 +146,8 @@ def _newton_step(now: Iterate, room: Array, equations: NormalEquations, units: A
     mu = (total(s * z) + kappa) / count
     d = jnp.where(present, 1 / (s / z + small * units**2), 0)
     damping = jnp.max(d * units**2 / _WEIGHT_RANGE[bits], initial=small)
-    solve = equations.factorize(d.sum(0) + jnp.where(jnp.arange(len(units)) < len(x), damping / units**2, 0))
+    weights = d.sum(0) + jnp.where(jnp.arange(len(units)) < len(x), damping / units**2, 0)
+    solve = params.equations.factorize(system.matrix, weights)
 
     def one_pass(number: int, carry: PyTree) -> PyTree:
         """Pass 0 finds what a change of τ does; 1 predicts, and 2 corrects. Being one loop, they compile once.

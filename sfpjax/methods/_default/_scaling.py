@@ -13,7 +13,6 @@ from sfpjax._core import Pair
 from sfpjax._problem import Problem, origin, over, times
 from sfpjax._proof import Aid, Hint
 from sfpjax.methods._form import Method
-from sfpjax.operators import Operator
 
 _PASSES = 6  # full balance is no better: it drifts to extreme units where A is nearly triangular
 _GRID = 4  # units to an octave
@@ -78,16 +77,3 @@ class ScaledMethod(Method):
 
     def _aid(self, state: PyTree, params: PyTree) -> Aid:
         return Aid(hint=lambda: self._hint(state, params))
-
-
-class Rescaled:
-    """Ã, the operator A in the given units."""
-
-    def __init__(self, A: Operator, units: Pair) -> None:
-        self.A, self.units = A, units
-
-    def _apply(self, x: PyTree) -> Array:
-        return self.A._apply(times(self.units.x, x)) / self.units.y
-
-    def _adjoint(self, y: Array) -> PyTree:
-        return times(self.units.x, self.A._adjoint(y / self.units.y))

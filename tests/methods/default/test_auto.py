@@ -12,7 +12,6 @@ from sfpjax import Problem, SplitEquality, Status
 from sfpjax._core._vectors import Pair
 from sfpjax._problem import prepare
 from sfpjax.methods import AcceleratedCQ, Auto, GraphSplitting
-from sfpjax.methods._default._graph import Graph
 from sfpjax.methods._default._scaling import balanced_units
 from sfpjax.operators import Identity, Linear, Stack
 from sfpjax.sets import Ball, Box, HalfSpace, L1Ball, LevelSet, Point, Product, PSDCone, Space
@@ -87,8 +86,8 @@ def test_the_projection_onto_the_graph_is_a_weighted_least_squares_fit(shape, rn
 
     @jax.jit
     def project(problem):
-        graph = Graph(prepare(problem), balanced_units(prepare(problem)))
-        return graph.project(Pair(x, y), jnp.asarray(5.0)), graph.units_at(5.0)
+        params = GraphSplitting().prepare(problem)
+        return params.onto_graph(Pair(x, y), jnp.asarray(5.0)), params.units_at(5.0)
 
     nearest, units = project(Problem(A, Box(), Box()))
     system = np.vstack([np.diag(1 / units.x), A / units.y[:, None]])

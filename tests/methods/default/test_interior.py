@@ -9,8 +9,9 @@ import scipy.sparse
 
 import sfpjax as sfp
 from sfpjax import Problem, SplitEquality, Status
+from sfpjax._linalg import Cholesky
 from sfpjax.methods import Auto, InteriorPoint, relay_for
-from sfpjax.operators import Diagonal, Linear, Sparse, Stack, WeightedGram, as_matrix
+from sfpjax.operators import Diagonal, Linear, Sparse, Stack, as_matrix
 from sfpjax.sets import Affine, Ball, Box, HalfSpace, Point, Product, Slab, Space
 
 
@@ -81,9 +82,9 @@ def test_each_way_to_a_weighted_gram_matrix(shape, density, way, rng):
 
     @jax.jit
     def found(A):
-        gram = WeightedGram(as_matrix(A, jnp.zeros((0, shape[1]))))
+        gram = Cholesky(as_matrix(A, jnp.zeros((0, shape[1]))))
         assert gram.way == way
-        shares = gram.shares(jnp.asarray(weights))
+        shares = gram.sample(jnp.asarray(weights))
         return jnp.triu(gram.upper(weights if shares is None else weights * shares))
 
     exact = np.triu((lines.T @ (lines * weights[:, None])).toarray())

@@ -1,6 +1,7 @@
-"""The Gram matrix of a matrix's smaller side, Σ wᵢ aᵢaᵢᵀ over its *lines* aᵢ, for weights that keep changing.
+"""A dense Cholesky factor of D + Σ wᵢaᵢaᵢᵀ, for weights that keep changing.
 
-The lines are the rows of a tall matrix and the columns of a wide one. Sizes alone choose among three ways.
+The *lines* aᵢ are the rows of a tall matrix and the columns of a wide one. Sizes alone choose how the sum is formed:
+from dense blocks of lines, from the pairs of entries within each sparse line, or from one block of sampled lines.
 """
 
 from typing import Any, Literal
@@ -9,19 +10,19 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from sfpjax._core import IN_BOUNDS, matmul, ratio
-from sfpjax.operators._matrices import Dense
-from sfpjax.operators._triplets import Triplets
+from sfpjax._linalg._gram import Gram, Map
+from sfpjax.operators import Dense, Triplets
 
 Way = Literal["blocks", "pairs", "sample"]
 
 _LINES_PER_SIDE, _LEAST_BLOCK = 8, 2**21  # the size of a dense block: in lines, but at least so many entries
-_CHUNK = 1024  # entries that look for their partners together
+_CHUNK = 1024  # entries whose pairs are added at once
 _COST_OF_A_PAIR = 100  # in multiplications within a product of dense matrices
-_COST_OF_SAMPLING = 4  # blocks, for the more products that an estimate asks of its user
-_LEVEL_ROUNDS = 24
+_COST_OF_SAMPLING = 4  # in blocks, since an inexact factor needs more conjugate gradient steps
+_THRESHOLD_ROUNDS = 24
 
 
 def gram_cost(shape: tuple[int, int], entries: int) -> tuple[float, Way]:
@@ -39,8 +40,8 @@ def _block_length(side: int, lines: int) -> int:
     return min(lines, max(_LINES_PER_SIDE * side, _LEAST_BLOCK // max(side, 1)))
 
 
-class WeightedGram(eqx.Module):
-    """A matrix laid out for its Gram matrices. Nothing here has a derivative."""
+class Cholesky(eqx.Module):
+    """A matrix's entries, laid out for forming its Gram matrices."""
 
     entries: Array | tuple[Array, Array, Array]  # a column for each line; or each entry's line, place in it, and value
     side: int = eqx.field(static=True)
@@ -59,26 +60,36 @@ class WeightedGram(eqx.Module):
         entries = line, place, matrix.values
         self.entries = lax.sort(entries) if self.way == "pairs" else entries  # type: ignore[assignment]
 
-    def shares(self, importance: Array) -> Array | None:
-        """For an estimate from a sample, the number of lines that each stands for; None if all are taken.
+    def factorize(self, gram: Gram) -> Map:
+        """v ↦ G⁻¹v. If the lines are sampled, the weights of all but those of `sample` must be 0."""
+        lower = _cholesky(self.upper(gram.weights), lax.stop_gradient(jnp.asarray(gram.diagonal))).T
 
-        The important lines are all taken, and of the others evenly spaced ones, as often as they are important.
+        def substitute(v: Array) -> Array:
+            half = lax.linalg.triangular_solve(lower, v[:, None], left_side=True, lower=True)
+            return lax.linalg.triangular_solve(lower, half, left_side=True, lower=True, transpose_a=True)[:, 0]
+
+        return gram.differentiable(substitute)
+
+    def sample(self, importance: Array) -> Array | None:
+        """Systematic importance sampling: 1/pᵢ for the lines that are taken and 0 for the rest; None if all are taken.
+
+        pᵢ = min(importanceᵢ / threshold, 1), with the threshold at which the sample fills one block.
         """
         if self.way != "sample":
             return None
         importance, room = lax.stop_gradient(importance), _block_length(self.side, self.lines) - 1
 
-        def lowered(_: int, level: Array) -> Array:
-            below = importance < level
+        def lowered(_: int, threshold: Array) -> Array:
+            below = importance < threshold
             return jnp.sum(importance, where=below) / jnp.maximum(room - jnp.sum(~below & (importance > 0)), 1)
 
-        level = lax.fori_loop(0, _LEVEL_ROUNDS, lowered, importance.sum() / room)
-        chance = jnp.where(importance > level, 1, ratio(importance, level))
-        chance = jnp.exp2(jnp.floor(4 * jnp.log2(chance)) / 4)  # locally constant, as having no derivative asks
-        return jnp.where(jnp.diff(jnp.round(jnp.cumsum(chance)), prepend=0) > 0, ratio(1.0, chance), 0)
+        threshold = lax.fori_loop(0, _THRESHOLD_ROUNDS, lowered, importance.sum() / room)
+        probability = jnp.where(importance > threshold, 1, ratio(importance, threshold))
+        probability = jnp.exp2(jnp.floor(4 * jnp.log2(probability)) / 4)  # on a grid, so that its derivative is 0
+        return jnp.where(jnp.diff(jnp.round(jnp.cumsum(probability)), prepend=0) > 0, ratio(1.0, probability), 0)
 
-    def upper(self, weights: Array) -> Array:
-        """The Gram matrix, of which only the upper triangle is sure to be filled. A sample's other weights are 0."""
+    def upper(self, weights: PyTree) -> Array:
+        """Σ wᵢaᵢaᵢᵀ, with no derivative. Only the upper triangle is sure to be filled."""
         weights = lax.stop_gradient(weights)
         if self.way == "pairs":
             return self._by_pairs(weights)
@@ -108,7 +119,7 @@ class WeightedGram(eqx.Module):
         return matmul(block, block.T)
 
     def _by_pairs(self, weights: Array) -> Array:
-        """Each entry meets those that follow it in its line, the next one first."""
+        """Add the product of each entry with the one `distance` further in its line, for distance = 0, 1, …"""
         line, place, values = self.entries
         gram, count = jnp.zeros((self.side,) * 2, weights.dtype), len(values)
         if not count:
@@ -117,7 +128,7 @@ class WeightedGram(eqx.Module):
         def at(array: Array, index: Array) -> Array:
             return array.at[index].get(mode="clip", wrap_negative_indices=False)
 
-        def meet(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def add_pairs(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             first, distance, gram = carry
             own = first + jnp.arange(min(_CHUNK, count), dtype=np.int32)
             other = own + distance
@@ -129,4 +140,19 @@ class WeightedGram(eqx.Module):
             more = together.any()
             return jnp.where(more, first, first + _CHUNK), jnp.where(more, distance + 1, 0), gram
 
-        return lax.while_loop(lambda carry: carry[0] < count, meet, (jnp.int32(0), jnp.int32(0), gram))[2]
+        return lax.while_loop(lambda carry: carry[0] < count, add_pairs, (jnp.int32(0), jnp.int32(0), gram))[2]
+
+
+def _cholesky(upper: Array, diagonal: Array) -> Array:
+    """The upper factor of a matrix plus a diagonal. While that fails, the diagonal is raised by a growing fraction."""
+    index, eps = jnp.arange(len(diagonal)), float(jnp.finfo(diagonal.dtype).eps)
+    if not len(diagonal):
+        return upper
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        raised = jnp.where(index[:, None] == index, (upper + diagonal) * (1 + carry[1]), upper)
+        # Transposed, a matrix is in LAPACK's layout, and need not be copied.
+        return lax.linalg.cholesky(raised.T, symmetrize_input=False).T, 32 * carry[1]
+
+    first = jnp.full_like(upper, jnp.nan), jnp.asarray(4 * eps, diagonal.dtype)
+    return lax.while_loop(lambda carry: jnp.isnan(carry[0][-1, -1]) & (carry[1] < 1), attempt, first)[0]

@@ -1,0 +1,68 @@
+"""Dense factorizations for fixed weights. They need only products with A, and solve a batch by matrix products."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from sfpjax._core import irregular, matmul, norm, positive_part
+from sfpjax._linalg._gram import Gram, Map
+from sfpjax._linalg._graph import ScaledOperator
+from sfpjax.operators import gram_spectrum
+
+_BLOCK = 2**21  # the most numbers in the intermediate product, while BB* is built
+
+
+class Spectral(eqx.Module):
+    """The eigenvalues and eigenvectors of BB*, which serve every shift."""
+
+    values: Array
+    vectors: Array
+
+    def __init__(self, A: ScaledOperator) -> None:
+        values, self.vectors = gram_spectrum(_gram_matrix(A))
+        self.values = positive_part(values)
+
+    def factorize(self, gram: Gram) -> Map:
+        """v ↦ (shift·I + BB*)⁻¹v. Its derivative avoids that of `eigh`, which repeated eigenvalues break."""
+        return gram.differentiable(
+            lambda v: matmul(self.vectors, matmul(v, self.vectors) / (self.values + gram.diagonal))
+        )
+
+
+class Inverse(eqx.Module):
+    """The matrix (I + BB*)⁻¹, with which a solve is one product."""
+
+    matrix: Array
+
+    @staticmethod
+    def of(A: ScaledOperator) -> "Inverse":
+        """The inverse for this operator."""
+        gram = _gram_matrix(A)
+        identity = jnp.eye(len(gram), dtype=gram.dtype)
+        # Transposed, it is in LAPACK's layout. Otherwise XLA imposes that on the operator, and its FFT fails.
+        lower = jnp.linalg.cholesky((gram + identity).T, symmetrize_input=False)
+        return Inverse(jax.scipy.linalg.cho_solve((lower, True), identity))
+
+    def factorize(self, gram: Gram) -> Map:
+        """v ↦ (I + BB*)⁻¹v."""
+        return lambda v: matmul(v, self.matrix)
+
+    def inverts(self, gram: Gram) -> Array:
+        """Whether it is the inverse of this matrix, by its effect on one vector."""
+        probe = irregular(self.matrix.shape[:1], self.matrix.dtype)
+        error = norm(gram(matmul(probe, self.matrix)) - probe)
+        return error <= float(jnp.finfo(error.dtype).eps) ** 0.4 * norm(probe)
+
+
+def _gram_matrix(A: ScaledOperator) -> Array:
+    """BB*, a block of columns at a time."""
+    gram, (side, other_side) = A.gram(), A.sides
+    blocks = -(-side // max(_BLOCK // other_side, 1))
+    width = -(-side // blocks)
+
+    def column(index: Array) -> Array:
+        return gram.apply(gram.adjoint((jnp.arange(side) == index).astype(jnp.finfo(A.dtype).dtype)))
+
+    return lax.map(jax.vmap(column), jnp.arange(blocks * width).reshape(blocks, width)).reshape(-1, side)[:side]

@@ -1,0 +1,49 @@
+"""The one kind of linear system, and the interface of the factorizations that solve it."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from sfpjax._core import when_differentiating
+
+Map = Callable[[PyTree], PyTree]
+
+
+class Gram(NamedTuple):
+    """G = D + BWB*, for diagonal D > 0 and W ≥ 0, as a function of flat real vectors.
+
+    B is a wide operator or the adjoint of a tall one, so that G has the smaller side. `weights=None` means W = I.
+    """
+
+    apply: Map  # B
+    adjoint: Map  # B*
+    diagonal: Array | float
+    weights: Array | None = None
+
+    def __call__(self, v: Array) -> Array:
+        return self.product(v, self.adjoint(v))
+
+    def product(self, v: Array, image: PyTree) -> Array:
+        """Gv, given the image B*v."""
+        return self.diagonal * v + self.apply(image if self.weights is None else self.weights * image)
+
+    def differentiable(self, inverse: Map) -> Map:
+        """v ↦ G⁻¹v by `inverse`, with the implicit derivative, so that a factorization needs none of its own."""
+
+        def solve(v: Array) -> Array:
+            posed = lax.custom_linear_solve(lambda v: self(v), v, lambda _, v: inverse(v), symmetric=True)
+            return when_differentiating(inverse(v), posed)
+
+        return solve
+
+
+class GramSolver(Protocol):
+    """A pytree that is built once for a B, and holds the work that all its systems share.
+
+    `Spectral` takes W = I and any multiple of I as D. `Inverse` takes W = D = I, and `Cholesky` any W and D.
+    """
+
+    def factorize(self, gram: Gram) -> Map:
+        """The function v ↦ G⁻¹v."""

@@ -1,0 +1,52 @@
+"""Least squares on the graph {w = (x, Mx)} of a real matrix, for weights that change at every step."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from sfpjax._linalg._cholesky import Cholesky
+from sfpjax._linalg._conjugate_gradients import refined_solve
+from sfpjax._linalg._gram import Gram
+from sfpjax.operators import Dense, Operator, Triplets
+
+_MAX_STEPS = {"exact": 6, "sampled": 32}  # of conjugate gradients, by the kind of factor that preconditions them
+
+
+class NormalEquations(eqx.Module):
+    """What all weights share. M itself is passed to `factorize`, so that a method's parameters hold it once."""
+
+    solver: Cholesky
+    squared_lengths: Array  # of M's rows, by which they are sampled
+
+    def __init__(self, M: Dense | Triplets, units_of_x: Array) -> None:
+        self.solver = Cholesky(M)
+        self.squared_lengths = lax.stop_gradient(M)._magnitudes(units_of_x.dtype, 2)._apply(units_of_x**2)
+
+    def factorize(self, M: Operator, weights: Array) -> Callable[[Array, Array | float], Array]:
+        """The function that takes (g, tol) to the w = (x, Mx) that minimizes ½⟨w, weights·w⟩ + ⟨g, w⟩.
+
+        The weights of x must be positive. With a factor of sampled rows, the value may exceed the least by about `tol`.
+        """
+        of_x, of_rows = jnp.split(weights, [M.shape[1]])
+        if tall := M.shape[0] > M.shape[1]:
+            gram = Gram(M._adjoint, M._apply, of_x, of_rows)
+        else:
+            of_rows = jnp.maximum(of_rows, float(jnp.finfo(weights.dtype).tiny) ** 0.5)
+            gram = Gram(M._apply, M._adjoint, 1 / of_rows, 1 / of_x)
+        sample = self.solver.sample(of_rows * self.squared_lengths)
+        precondition = self.solver.factorize(gram if sample is None else gram._replace(weights=of_rows * sample))
+
+        def solve(g: Array, tol: Array | float) -> Array:
+            for_x, for_rows = jnp.split(g, [M.shape[1]])
+            limits = (_MAX_STEPS["exact"], 0.0) if sample is None else (_MAX_STEPS["sampled"], tol)
+            if tall:
+                return jnp.concatenate(refined_solve(gram, -for_x - M._adjoint(for_rows), precondition, *limits))
+            right_side = for_rows * gram.diagonal - M._apply(for_x * gram.weights)
+            multiplier, pulled_back = refined_solve(gram, right_side, precondition, *limits)
+            # Mx comes from the multiplier: the round-off of a product would be magnified by large weights.
+            return jnp.concatenate([-(for_x + pulled_back) * gram.weights, (multiplier - for_rows) * gram.diagonal])
+
+        return solve
