@@ -15,6 +15,7 @@ from sfpjax._compare._counting import UncountableError, counting
 from sfpjax._compare._marks import with_marks
 from sfpjax._run import RUNNING, Request, Run, Solution, advance, finish, recorder, start
 from sfpjax._tracing import guard_lapack, on_host, outline, remembered, shapes_of
+from sfpjax.methods import take_step
 
 
 class Measurement(NamedTuple):
@@ -59,7 +60,7 @@ class _MarkedSteps:
     marked_params: PyTree
 
     def step(self, state: PyTree, params: PyTree) -> PyTree:
-        return self.method.step(state, self.marked_params)
+        return take_step(self.method, state, self.marked_params)
 
     def __getattr__(self, name: str) -> PyTree:
         return getattr(self.method, name)

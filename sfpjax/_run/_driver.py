@@ -22,7 +22,7 @@ from sfpjax._run._request import RULES, UNWATCHED, Request, Stop
 from sfpjax._run._solution import Solution, Status
 from sfpjax._run._watch import Measure, Scene, Watch, ask, value_of, wanting
 from sfpjax._tracing import Program, run_guarded
-from sfpjax.methods import RelayParams, Wrapper
+from sfpjax.methods import RelayParams, Wrapper, take_step
 
 RUNNING = -1
 
@@ -109,7 +109,7 @@ def _measured(job: Job, run: Run, answer: PyTree) -> dict[str, Array] | None:
 def step(job: Job, state: PyTree) -> PyTree:
     """The method's step, kept in the precision of the data."""
     with jax.default_matmul_precision("highest"):
-        following = job.method.step(state, job.params)
+        following = take_step(job.method, state, job.params)
     return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
 
 
@@ -276,7 +276,7 @@ def _with_lasting_types(job: Job, state: PyTree) -> PyTree:
     state = jax.tree.map(jnp.asarray, state)
     if not any(leaf.weak_type for leaf in jax.tree.leaves(state)):
         return state
-    following = jax.eval_shape(lambda: job.method.step(state, job.params))
+    following = jax.eval_shape(lambda: take_step(job.method, state, job.params))
     return jax.tree.map(
         lambda old, new: jnp.asarray(old, jnp.result_type(old, new.dtype)) if old.weak_type else old, state, following
     )

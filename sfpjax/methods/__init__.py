@@ -33,6 +33,7 @@ from sfpjax.methods._form import (
     parameter_names as parameter_names,
     require_method as require_method,
     shortest_key as shortest_key,
+    take_step as take_step,
     value_at as value_at,
     value_of as value_of,
     warn_about_parameters as warn_about_parameters,

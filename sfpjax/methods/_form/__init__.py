@@ -29,3 +29,4 @@ from sfpjax.methods._form._nesting import (
 )
 from sfpjax.methods._form._ranges import warn_about_parameters
 from sfpjax.methods._form._schedules import Parameter, value_at, values_taken
+from sfpjax.methods._form._stepping import take_step

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._core import as_data, as_function, require_finite, require_real
-from sfpjax._tracing import call_users
+from sfpjax._tracing import call_users, with_python_integers
 
 Parameter = ArrayLike | Sequence[float] | Callable[[Array], ArrayLike]
 
@@ -47,7 +47,7 @@ def value_at(schedule: PyTree, k: Array, dtype: np.dtype) -> Array:
 def _called(schedule: Callable[[Array], ArrayLike], k: Array) -> Array:
     try:
         # The widest integer, since k / (k + 1) of an int32 would be a float32.
-        return jnp.asarray(call_users("A parameter that is a function of the step", schedule, jnp.asarray(k, int)))
+        return call_users("A parameter that is a function of the step", _as_in_python, schedule, jnp.asarray(k, int))
     except TypeError as error:
         if "positional argument" not in str(error):
             raise
@@ -55,6 +55,14 @@ def _called(schedule: Callable[[Array], ArrayLike], k: Array) -> Array:
             f"A parameter that is a function is called with the step alone, as in lambda k: 1 / (k + 2); but {error}. "
             "A value that depends on x belongs in a method's step."
         ) from error
+
+
+def _as_in_python(schedule: Callable[[Array], ArrayLike], k: Array) -> Array:
+    def as_float(k: Array) -> Array:
+        value = jnp.asarray(schedule(k))
+        return value if jnp.issubdtype(value.dtype, jnp.inexact) else value.astype(float)
+
+    return jnp.asarray(with_python_integers(as_float, k))
 
 
 def values_taken(schedule: PyTree) -> PyTree:

@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, require_finite
 from sfpjax._problem import AnyProblem, Problem, first_point
-from sfpjax.methods._form import Params, Wrapper
+from sfpjax.methods._form import Params, Wrapper, take_step
 from sfpjax.methods._wrappers._moving import iterate_of, require_movable, with_iterate
 
 
@@ -64,7 +64,7 @@ class Mover(Wrapper):
 
     def _stepped(self, state: WrapperState, params: Nested) -> WrapperState:
         """The state after T, the step of the method inside."""
-        return WrapperState(self.method.step(state.inner, params.inner), state.k + 1, state.memory)
+        return WrapperState(take_step(self.method, state.inner, params.inner), state.k + 1, state.memory)
 
 
 def as_point(value: PyTree, problem: Problem, name: str) -> PyTree:

@@ -7,6 +7,7 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair
 from sfpjax._tracing import Program, Value
+from sfpjax.methods._form import take_step
 
 
 def iterate_of(method: PyTree, state: PyTree) -> PyTree:
@@ -49,7 +50,7 @@ def _obstacle(method: PyTree, x0: PyTree, params: PyTree) -> str | None:
         return "its state has no field x"
 
     init = Program.of(traced)
-    step = Program.of(jax.make_jaxpr(lambda state: method.step(state, params))(state))
+    step = Program.of(jax.make_jaxpr(lambda state: take_step(method, state, params))(state))
     from_start, from_x = _reached(init, init.inputs), _reached(step, [step.inputs[index] for index in in_x])
     tied = {
         jax.tree_util.keystr(keys[:1], simple=True): None
