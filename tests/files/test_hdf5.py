@@ -81,3 +81,30 @@ def test_netcdfs_default_fill_is_missing_only_in_netcdf(tmp_path):
 def test_a_public_scan(data):
     with h5py.File(data / "tomography" / "tooth.h5") as file:
         np.testing.assert_array_equal(read_array(file.filename, "exchange/data"), file["exchange/data"])
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+def test_coordinates_of_any_kind_do_not_count_as_arrays(tmp_path, engine):
+    coords = {"hour": [11, 12], "height": ("x", [1.0, 2, 3]), "x": ("x", [0.0, 1, 2], {"bounds": "edges"})}
+    dataset = xarray.Dataset({"load": (("hour", "x"), M), "edges": (("x", "side"), np.ones((3, 2)))}, coords)
+    dataset.sel(hour=12).assign_coords(other=("z", [1.0])).to_netcdf(tmp_path / "a.nc", engine=engine)
+    np.testing.assert_array_equal(read_array(tmp_path / "a.nc"), M[1])
+    assert read_array(tmp_path / "a.nc", "hour") == 12
+
+
+def test_what_was_never_written_is_the_writers_fill_value_or_is_pointed_out(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file.create_dataset("upper", (3,), "f8", fillvalue=np.inf)
+        file.create_dataset("lower", (3,), "f8", fillvalue=0, chunks=(2,))[0] = 5
+        file.create_dataset("half", (3,), "f8", chunks=(2,))[0] = 5
+    assert read_array(path, "upper").tolist() == [np.inf] * 3
+    assert read_array(path, "lower").tolist() == [5, 0, 0]
+    with pytest.warns(UserWarning, match="1 of the 2 chunks of /half were never written"):
+        assert read_array(path, "half").tolist() == [5, 0, 0]
+
+
+def test_a_mark_for_missing_values_may_have_another_precision(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("a", data=np.float32([1, -999.9])).attrs["missing_value"] = -999.9
+    with pytest.raises(ValueError, match=r"entry \(2\).*missing"):
+        read_array(tmp_path / "a.h5")

@@ -44,6 +44,7 @@ def test_constraints(text, row, bounds):
         ("Bounds\n x <= 4", (0, 4)),
         ("bound\n 4 >= x\n x >= -2", (-2, 4)),
         ("BOUNDS\n -Infinity <= x <= -2", (-inf, -2)),
+        ("Bounds\n 1 <= x <= 7\n x free", (-inf, inf)),
         ("Bounds x = -3", (-3, -3)),
         ("Bounds\n x Free\n x <= 2\n x <= 3", (-inf, 3)),
         ("Bounds\n x <= 5\nBinaries\n x y", (0, 1)),
@@ -57,7 +58,13 @@ def test_bounds_and_types(text, bounds):
     assert tuple(side[0] for side in found.column_bounds) == bounds
 
 
-@pytest.mark.parametrize("name", ["inflow", "e1", "end", "bin", "st", "max", "free", "f(-1,a)", "f[a:b]", "..1", "é"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("inflow", "e1", "end", "bin", "st", "max", "free", "scenario", "weight"),
+        *("f(-1,a)", "f[a:b]", "..1", "é", "(a,b)", "((a,b),1)#0", ",x", ";y", ")q", "!#$%&"),
+    ],
+)
 def test_unusual_names(name):
     found = parse_lp(program(f" {name} - x >= 1\n bounds: 2 {name} <= 9", f"Bounds\n {name} free\nGeneral\n {name}"))
     assert (found.column_names, found.row_names) == (["x", "y", name], ["c1", "bounds"])
@@ -73,6 +80,10 @@ def test_unusual_names(name):
         (program("x y <= 1"), "line 5"),
         (program("1,5 x <= 1"), "line 5"),
         (program("x <= 1,5"), "line 5"),
+        (program("1,5x <= 1"), "line 5"),
+        (program("2 (x+y) <= 1"), "line 5"),
+        ("min\n total cost: x\nst\n x >= 1\nend", "line 2: .* cannot hold a space"),
+        (program("c: x <= 1", "General\n x\nScenario dry\nSubject To\n c: <= 9"), "line 8: scenarios are not read"),
         (program("2 (x + y) <= 1"), "line 5"),
         (program("c: x + y\nd: x <= 1"), "line 5"),
         (program("1 <= x >= 0"), "line 5: the two relations"),
@@ -121,3 +132,27 @@ def test_what_highs_writes(tmp_path, rng):
     np.testing.assert_array_equal(found.matrix.toarray(), matrix)
     np.testing.assert_array_equal(found.column_bounds, columns)
     np.testing.assert_array_equal(found.row_bounds, rows)
+
+
+def test_free_after_an_upper_bound_is_read_as_cbc_writes_it():
+    found = parse_lp(program("x + y >= 1", "Bounds\nx <= 7\n x Free\ny <= -2\n y Free"))
+    np.testing.assert_array_equal(found.column_bounds, [[-inf, -inf], [7, -2]])
+    assert "x (line 8), y (line 10)" in found.remarks[0]
+
+
+@pytest.mark.parametrize("level", ["", " 1", " 3 \\ a comment"])
+def test_the_level_of_lazy_constraints_is_no_coefficient(level):
+    found = parse_lp(program("x >= 1", f"Lazy Constraints{level}\n x + y <= 4\nLazy Constraints 2\n c: 2 y <= 5"))
+    assert found.matrix.toarray().tolist() == [[1, 0], [1, 1], [0, 2]]
+
+
+def test_several_objectives_are_dropped():
+    objectives = " OBJ0: Priority=2 Weight=-1 AbsTol=1e-06 RelTol=0\n  y\n second:\n  x + weight\n"
+    found = parse_lp(f"Minimize multi-objectives\n{objectives}Subject To\n x + 2 y <= 4\n weight = 1\nEnd")
+    assert found.column_names == ["y", "x", "weight"] and found.matrix.toarray().tolist() == [[2, 1, 0], [0, 0, 1]]
+
+
+def test_in_a_file_by_gurobi_a_word_is_one_name():
+    text = "Minimize\n [ 2 z ^2 ] / 2\nSubject To\n a-c: 2x - 1e-06 a-b >= -1\nBounds\n -infinity <= a-b <= 7\nEnd"
+    found = parse_lp(f"\\ LP format - for model browsing. Use MPS format to capture full model detail.\n{text}")
+    assert found.column_names == ["z", "2x", "a-b"] and found.matrix.toarray().tolist() == [[0, 1, -1e-6]]

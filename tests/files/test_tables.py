@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sfpjax._files import read_array
+from sfpjax._files import load, read_array
 
 TABLE = [[1.5, -2], [np.inf, 1250.75]]
 CLEAN = "1.5,-2\ninf,1250.75\n"
@@ -53,6 +53,10 @@ def read(tmp_path):
         "# name: bounds\n# type: doses\n" + CLEAN,
         ",Bounds\nlow,high\n" + CLEAN,
         "# a comment\n" + CLEAN,
+        "#1,2\n" + CLEAN,
+        "Plan 7; 2024\nlow,high\n" + CLEAN,
+        '"low\n% of dose",high\n' + CLEAN,
+        '# Diet, 2, final\nfood,a,b\n"% fat",1.5,-2\n# a remark\nsalt,inf,1250.75\n',
         "Bounds; second try\n\nlow,high\nGy,Gy\n" + CLEAN,
         "organ,low,high\nliver,1.5,-2\nlung,inf,1250.75\n",
         pd.DataFrame(TABLE).to_csv(),
@@ -78,9 +82,12 @@ def test_complex_numbers_as_each_language_writes_them(read):
 
 
 def test_columns_by_heading_or_number_may_differ_in_length(read):
-    content = "Lower,Upper,note\n1,5,ok\n2,,ok\n"
-    assert read(content, column="lower", vector=True).tolist() == [1, 2]
-    assert read(content, column="2", vector=True).tolist() == [5]
+    content = "Lower,Upper,note\n1,5,ok\n2,6,ok\n3,,ok\n"
+    assert read(content, column="lower", vector=True).tolist() == [1, 2, 3]
+    with pytest.warns(UserWarning, match="column 2 is empty from line 4 on"):
+        assert read(content, column="2", vector=True).tolist() == [5, 6]
+    with pytest.warns(UserWarning, match="column 4 is empty from line 4 on"):
+        assert read("food,cost,part,need\na,1,p,4\nb,2,q,5\nc,3,,\n", column="need").tolist() == [[4], [5]]
     with pytest.raises(ValueError, match="Did you mean 'Upper'"):
         read(content, column="uper")
 
@@ -105,6 +112,9 @@ def test_columns_by_heading_or_number_may_differ_in_length(read):
         ("organ,a,b\nliver,-,-\nlung,1,2\n", "line 2, column 2: '-' marks a missing value"),
         ("organ,a,b\nliver,,\nlung,1,2\n", "line 2, column 2: the cell is empty"),
         ("2 000,25,7\n1,5,7\n", "'2 000' is not a number"),
+        ("1;2\n#NV;4\n", "line 2, column 1: '#NV' marks a missing value"),
+        ("#¡DIV/0!\n1\n", "line 1, column 1: .* marks a missing value"),
+        ("name,unit,kind,a,b\nfat,g,solid,,4\nsalt,g,fine,1,2\n", "line 2, column 4: the cell is empty"),
         ("a,b\n", "no row of numbers"),
         (" \n", "the file is empty"),
         (b"PK\x03\x04rest", "cut short"),
@@ -127,3 +137,41 @@ def test_decimal_commas_in_one_column_are_never_a_vector_of_twice_the_length(rea
 def test_a_heading_that_may_be_a_value_warns(read):
     with pytest.warns(UserWarning, match=r"t\.csv: .*heading"):
         read("about 1.5\n2\n")
+
+
+@pytest.mark.parametrize(
+    ("content", "place"),
+    [
+        ("name,lower,upper\nfat,1,4\nenergy,3,\n", "line 3, column 3"),
+        ("name,lower,upper\nfat,1,4\nsalt,2,5\nenergy,3\n", "line 4, column 3"),
+        ("lower;upper\n1;4\n3;\n", "line 3, column 2"),
+    ],
+)
+def test_an_empty_cell_at_the_foot_of_a_column_is_a_missing_value(read, content, place):
+    with pytest.raises(ValueError, match=f"{place}: the cell is empty"):
+        read(content, column="upper", vector=True)
+
+
+def test_one_number_may_stand_beside_a_longer_column(tmp_path):
+    (tmp_path / "t.csv").write_text("b,r\n1,0.5\n2,\n")
+    (tmp_path / "p.toml").write_text('version = 1\nA = { identity = 2 }\nQ = "ball:t.csv:b,t.csv:r"')
+    with pytest.warns(UserWarning, match="column 2 is empty from line 3"):
+        assert load(tmp_path / "p.toml").Q.radius == 0.5
+
+
+@pytest.mark.parametrize("label", ["% fat", "# of eggs", "#3", "//x", "%"])
+@pytest.mark.parametrize("separator", ",;\t")
+def test_a_comment_that_may_be_a_row_is_pointed_out(read, label, separator):
+    content = f",oats,milk\nenergy,3.9,0.6\n{label},6.9,3.5\nprotein,16.9,3.4\n".replace(",", separator)
+    with pytest.warns(UserWarning, match="skipped as a comment: line 3"):
+        assert len(read(content)) == 2
+    assert read(content.replace(label, f'"{label}"'))[1].tolist() == [6.9, 3.5]
+
+
+@pytest.mark.parametrize("label", ["salt; iodized", "a|b", "B12;6", "2;salts", "x;y|z", "a\tb", "oil, raw"])
+@pytest.mark.parametrize("labels", ["{0}/fat", "fat/{0}", "{0}/{0}s", "{0}"])
+@pytest.mark.parametrize("separator", ",;\t|")
+def test_punctuation_in_a_label_does_not_choose_the_separator(read, label, labels, separator):
+    names = labels.format(label.replace(separator, " ")).split("/")
+    lines = [["food", "oats", "milk"], *([name, "3.9", "6"] for name in names)]
+    assert read("\n".join(map(separator.join, lines))).tolist() == [[3.9, 6]] * len(names)

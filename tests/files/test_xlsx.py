@@ -1,6 +1,7 @@
 """Workbooks, as pandas, openpyxl and XlsxWriter write them."""
 
 import datetime
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -66,10 +67,43 @@ def test_faults(tmp_path, rows, message):
         read_array(save(tmp_path / "a.xlsx", rows))
 
 
-def test_a_formula_gives_its_stored_result_but_never_a_placeholder(tmp_path):
+@pytest.mark.parametrize("mode", ["auto", "manual", "auto_except_tables"])
+def test_a_formula_gives_its_stored_result_but_never_a_placeholder(tmp_path, mode):
     with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
+        book.set_calc_mode(mode)
+        book.add_worksheet("array").write_array_formula("A1:A2", "{={3;4}}", value=3)
         book.add_worksheet("known").write_formula("A1", "=1+2", value=3)
         book.add_worksheet("unknown").write_formula("A1", "=1+2")
     assert read_array(tmp_path / "a.xlsx", "known").tolist() == [[3]]
     with pytest.raises(ValueError, match="not been calculated"):
         read_array(tmp_path / "a.xlsx", "unknown")
+    with pytest.raises(ValueError, match="A2 has not been calculated"):
+        read_array(tmp_path / "a.xlsx", "array")
+
+
+def rewritten(path, old, new, *more_members):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name).replace(old, new) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in (members | dict.fromkeys(more_members, b"")).items():
+            archive.writestr(name, content)
+    return path
+
+
+def test_a_formula_without_a_result_is_no_blank_row(tmp_path):
+    path = rewritten(save(tmp_path / "a.xlsx", [[1.5], [2.5], ["=A1+A2"]]), b'fullCalcOnLoad="1"', b"")
+    with pytest.raises(ValueError, match="A3 has not been calculated"):
+        read_array(path)
+
+
+def test_a_zero_that_excel_calculated_by_hand_is_a_value(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
+        book.set_calc_mode("manual")
+        book.add_worksheet().write_column("A1", [1.5, "=A1-A1"])
+    assert read_array(rewritten(tmp_path / "a.xlsx", b"", b"", "xl/calcChain.xml")).tolist() == [[1.5], [0]]
+
+
+def test_strict_open_xml_is_named(tmp_path):
+    namespaces = b"schemas.openxmlformats.org/spreadsheetml/2006/main", b"purl.oclc.org/ooxml/spreadsheetml/main"
+    with pytest.raises(ValueError, match="Strict Open XML"):
+        read_array(rewritten(save(tmp_path / "a.xlsx", M), *namespaces))

@@ -1,5 +1,6 @@
 """HDF5 files, among them NetCDF-4."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,9 +10,10 @@ import h5py
 import numpy as np
 import scipy.sparse
 
-from sfpjax._files._arrays._netcdf import decoded
+from sfpjax._files._arrays._netcdf import auxiliary_names, decoded
 from sfpjax._files._arrays._values import Array, as_complex
 from sfpjax._files._common import at, check_dense, check_sparse, choose, damaged, listing, reporting_damage
+from sfpjax._host import warn
 
 Node: TypeAlias = h5py.Group | h5py.Dataset
 
@@ -63,15 +65,26 @@ def read_dataset(dataset: h5py.Dataset) -> np.ndarray:
     check_dense(dataset.chunks or ())  # a chunk is unpacked whole, and may be larger than the array
     if dataset.external or dataset.is_virtual:
         raise ValueError("its numbers are kept in another file; read that file")
-    if dataset.size and not dataset.id.get_storage_size():
-        raise damaged("the array's numbers were never written")
     storage = dataset.id.get_create_plist()
+    has_fill = storage.fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED
+    if dataset.size and (not has_fill or storage.get_fill_time() == h5py.h5d.FILL_TIME_NEVER):
+        _check_written(dataset)
     for code, *_ in map(storage.get_filter, range(storage.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
             raise ValueError(f"it is compressed with filter {code}, which h5py lacks; use h5repack -f GZIP=4")
     with reporting_damage():
         array = np.asarray(dataset[()])
     return as_complex(array["real"], array["imag"]) if array.dtype.names == ("real", "imag") else array
+
+
+def _check_written(dataset: h5py.Dataset) -> None:
+    """HDF5 gives zeros for what was never written, though the writer chose no such value."""
+    if not dataset.id.get_storage_size():
+        raise ValueError("its numbers were never written, and it has no fill value")
+    if dataset.chunks:
+        count = math.prod(math.ceil(side / chunk) for side, chunk in zip(dataset.shape, dataset.chunks, strict=True))
+        if (absent := count - dataset.id.get_num_chunks()) > 0:
+            warn(f"{absent:,} of the {count:,} chunks of {dataset.name} were never written, and are read as zeros")
 
 
 def text_attribute(node: Node, name: str) -> str | None:
@@ -100,7 +113,9 @@ def _arrays(group: h5py.Group) -> list[str]:
             found[name] = node
 
     group.visititems(note)
-    return [name for name, node in found.items() if text_attribute(node, "CLASS") != "DIMENSION_SCALE"] or list(found)
+    auxiliary = auxiliary_names(owner.attrs for node in found.values() for owner in (node, node.parent))
+    data = [name for name, node in found.items() if text_attribute(node, "CLASS") != "DIMENSION_SCALE"]
+    return [name for name in data if Path(name).name not in auxiliary] or data or list(found)
 
 
 def _holds_numbers(dataset: h5py.Dataset) -> bool:

@@ -1,7 +1,7 @@
 """Classic NetCDF files, and the conventions for packed and missing values that NetCDF-4 shares."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,11 +24,21 @@ def read_netcdf(path: Path, name: str | None) -> np.ndarray:
         with reporting_damage():
             dataset = scipy.io.netcdf_file(file, mmap=True)
         with dataset:
-            return _read(dataset.variables, name)
+            return _read(dataset, name)
 
 
-def _read(variables: Mapping[str, Any], name: str | None) -> np.ndarray:
+def auxiliary_names(attributes: Iterable[Mapping[str, Any]]) -> set[str]:
+    """The variables that, by the CF conventions, only describe others: coordinates, their bounds, a map projection."""
+    lists = [one[key] for one in attributes for key in ("coordinates", "bounds", "grid_mapping") if key in one]
+    texts = [text.decode(errors="replace") if isinstance(text, bytes) else text for text in lists]
+    return {name.rstrip(":") for text in texts if isinstance(text, str) for name in text.split()}
+
+
+def _read(dataset: scipy.io.netcdf_file, name: str | None) -> np.ndarray:
+    variables = dataset.variables
+    auxiliary = auxiliary_names(map(vars, [dataset, *variables.values()]))  # SciPy makes each attribute a field
     data = [key for key, variable in variables.items() if variable.dimensions != (key,) and variable.typecode() != "c"]
+    data = [key for key in data if key not in auxiliary] or data
     name = choose(name, data if name is None and data else variables, "variable")
     variable = variables[name]
     with at(name):
@@ -48,7 +58,10 @@ def decoded(stored: np.ndarray, attributes: Mapping[str, Any], fill: object = No
     default = _DEFAULT_FILLS.get(stored.dtype.str[1:])
     if default is not None and "_FillValue" not in attributes and fill in (None, default):
         marks.append(stored.dtype.type(default))
-    missing = np.isin(stored, [mark for mark in marks if isinstance(mark, np.number)])
+    with np.errstate(over="ignore"):  # a mark in double precision stands for the nearest single, if there is one
+        marks = [mark for mark in marks if isinstance(mark, np.number)]
+        marks += [near for mark in marks if stored.dtype.kind == "f" and np.isfinite(near := stored.dtype.type(mark))]
+    missing = np.isin(stored, marks)
     packing = {key: np.asarray(attributes[key]) for key in _PACKING if key in attributes}
     values = _unpack(stored, packing) if packing else stored
     return np.where(missing, np.nan, values) if missing.any() else values

@@ -5,6 +5,16 @@ import numpy as np
 from sfpjax._files._common import choose
 
 CODECS_HINT = "pip install 'sfpjax[codecs]'"
+ORIENTATION = 274  # the number of the tag, in TIFF and in Exif
+
+
+def upright(pixels: np.ndarray, orientation: int, rows: int, columns: int) -> np.ndarray:
+    """The image with its top row and its left column first. `rows` and `columns` are axes; see TIFF 6.0, page 36."""
+    if orientation in (5, 6, 7, 8):
+        pixels = pixels.swapaxes(rows, columns)
+    if orientation in (3, 4, 7, 8):
+        pixels = np.flip(pixels, rows)
+    return np.flip(pixels, columns) if orientation in (2, 3, 6, 7) else pixels
 
 
 def from_channels(pixels: np.ndarray, channel: str | None, *, alpha: bool) -> np.ndarray:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from PIL.PngImagePlugin import PngImageFile
 
-from sfpjax._files._arrays._pixels import CODECS_HINT, from_channels
+from sfpjax._files._arrays._pixels import CODECS_HINT, ORIENTATION, from_channels, upright
 from sfpjax._files._common import check_dense, reporting_damage
 
 _BIT_DEPTH = 24  # its place in the file
@@ -29,7 +29,11 @@ def read_png(path: Path, channel: str | None) -> np.ndarray:
         else:
             with reporting_damage():
                 pixels = np.asarray(image.convert(mode) if image.mode == "P" else image)
-    pixels = np.atleast_3d(pixels)
+        with reporting_damage():
+            orientation = image.getexif().get(ORIENTATION, 1)
+    if image.mode == "L" and depth < 8:  # Pillow stretches the values to 0...255
+        pixels = pixels // (255 // (2**depth - 1))
+    pixels = upright(np.atleast_3d(pixels), orientation, 0, 1)
     return from_channels(pixels, channel, alpha=pixels.shape[-1] in (2, 4))
 
 

@@ -67,11 +67,11 @@ def read_array(
         labels = None if labels is None else choose(str(labels), LABELS, "value of labels")
         kind = format_of(plain)
         if kind == "text":
-            array, hint = _read_text(read_text(plain), path, variable, labels)
+            array, hint = _read_text(read_text(plain), path, variable, labels, vector)
         elif kind == "xlsx":
             from sfpjax._files._arrays._xlsx import read_xlsx
 
-            array, hint = read_xlsx(plain, variable, labels, str(path)), _COLUMN_HINT
+            array, hint = read_xlsx(plain, variable, labels, vector, str(path)), _COLUMN_HINT
         else:
             array, hint = _read_binary(kind, plain, variable), ""
     with at(path if variable is None else f"{path}: {variable}"):
@@ -79,14 +79,14 @@ def read_array(
         return as_vector(array.ravel() if kind in ("png", "tiff") else array, hint) if vector else array
 
 
-def _read_text(text: str, path: Path, variable: str | None, labels: str | None) -> tuple[Array, str]:
+def _read_text(text: str, path: Path, variable: str | None, labels: str | None, vector: bool) -> tuple[Array, str]:
     """The array, and what to say if it should have been a vector."""
     if is_octave(text):
         return read_octave(text, variable), ""
     # Without its header, a Matrix Market file would pass for a table.
     if is_matrix_market(text) or suffix_of(path).startswith(".mtx"):
         return read_matrix_market(text, variable), ""
-    table = read_table(split_rows(text, path), variable, labels)
+    table = read_table(split_rows(text, path), variable, labels, vector=vector)
     two_integers = table.shape[1] == 2 and np.all(table == np.round(table))
     return table, _COLUMN_HINT + f", or {DECIMAL_COMMA_HINT}" * bool(two_integers)
 

@@ -1,16 +1,20 @@
 """TIFF images and stacks, read by tifffile."""
 
 import logging
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import tifffile
 
-from sfpjax._files._arrays._pixels import CODECS_HINT, from_channels
+from sfpjax._files._arrays._pixels import CODECS_HINT, ORIENTATION, from_channels, upright
 from sfpjax._files._common import check_dense, damaged, reporting_damage
+
+_LOGGER_LOCK = threading.Lock()
 
 
 def read_tiff(path: Path, part: str | None) -> np.ndarray:
@@ -32,6 +36,12 @@ def read_tiff(path: Path, part: str | None) -> np.ndarray:
         check_dense((len(images), *images[0].shape)[len(images) == 1 :])
         check_dense(page.chunks)
         pixels = _decode(images)
+        if (orientation := _orientation(images)) != 1:
+            if "Y" not in axes or "X" not in axes:
+                raise ValueError(
+                    f"it has the Orientation {orientation}, but does not say which axes are rows and columns"
+                )
+            pixels = upright(pixels, orientation, axes.rindex("Y") - len(axes), axes.rindex("X") - len(axes))
         if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not tiff.is_imagej:  # ImageJ's only tints the values
             check_dense((*pixels.shape, 3))
             with reporting_damage():
@@ -49,6 +59,21 @@ def read_tiff(path: Path, part: str | None) -> np.ndarray:
     return pixels
 
 
+def _orientation(images: list) -> int:
+    with reporting_damage():
+        pages = [
+            page for image in images for page in (image if isinstance(image, tifffile.TiffPageSeries) else [image])
+        ]
+        found = {
+            int(page.aspage().tags.valueof(ORIENTATION, 1))
+            for page in pages
+            if page is not None and not page.is_virtual
+        }
+    if len(found) > 1:
+        raise ValueError("its pages differ in Orientation; name one by its number, as in FILE:1")
+    return min(found, default=1)
+
+
 def _decode(images: list) -> np.ndarray:
     try:
         with reporting_damage():
@@ -64,17 +89,14 @@ def _refusing_logged_damage() -> Iterator[None]:
     """tifffile logs a broken chain of pages or a missing strip, and goes on with fewer pages or with zeros."""
     faults = []
 
-    def note(record: logging.LogRecord) -> bool:
+    def note(record: logging.LogRecord) -> None:
         message = record.getMessage()
         if record.levelno >= logging.ERROR or any(word in message for word in ("missing", "failed to re", "expected")):
             faults.append(message)
-        return False
 
+    # A filter or a handler would hear nothing if the user's program has silenced the logger, or all logging.
     logger = logging.getLogger("tifffile")
-    logger.addFilter(note)
-    try:
+    with _LOGGER_LOCK, patch.multiple(logger, handle=note, isEnabledFor=lambda level: level >= logging.WARNING):
         yield
-    finally:
-        logger.removeFilter(note)
     if faults:
         raise damaged(faults[0])

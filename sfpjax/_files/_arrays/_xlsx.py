@@ -5,19 +5,20 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing
-from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import openpyxl
 from openpyxl.utils import get_column_letter
+from openpyxl.worksheet.cell_range import CellRange
+from openpyxl.worksheet.formula import ArrayFormula
 
 from sfpjax._files._common import at, check_dense, check_unpacked, choose, listing, reporting_damage, zip_members
 from sfpjax._files._tables import Quoted, Row, Table, number, read_table
 
 
-def read_xlsx(path: Path, part: str | None, labels: str | None, source: str) -> np.ndarray:
+def read_xlsx(path: Path, part: str | None, labels: str | None, vector: bool, source: str) -> np.ndarray:
     """`part` is a sheet, a column, or both as `sheet!column`. `source` names the file in warnings."""
     check_unpacked(sum(member.file_size for member in zip_members(path)))
     with path.open("rb") as file, warnings.catch_warnings():
@@ -26,7 +27,7 @@ def read_xlsx(path: Path, part: str | None, labels: str | None, source: str) -> 
         sheet, column = _split(part, book.sheets)
         sheet, rows = book.only_table() if sheet is None else (sheet, book.rows(sheet))
     with at(f"sheet {sheet}"):
-        return read_table(Table(f"{source}: sheet {sheet}", _with_gaps(rows), None), column, labels)
+        return read_table(Table(f"{source}: sheet {sheet}", _with_gaps(rows), None), column, labels, vector=vector)
 
 
 def _split(part: str | None, sheets: list[str]) -> tuple[str | None, str | None]:
@@ -43,22 +44,20 @@ def _split(part: str | None, sheets: list[str]) -> tuple[str | None, str | None]
 class _Workbook:
     def __init__(self, file: IO[bytes]) -> None:
         self.file = file
+        with reporting_damage(), zipfile.ZipFile(file) as archive:
+            settings, members = archive.read("xl/workbook.xml"), archive.namelist()
+        if b"purl.oclc.org/ooxml/spreadsheetml" in settings:
+            raise ValueError("this is a Strict Open XML workbook; save it as an ordinary Excel Workbook (.xlsx)")
+        # Scripts store 0 for a formula's result. They ask for a calculation on opening, or else turn calculation
+        # off; Excel, if it is turned off there, still leaves the order in which it last calculated.
+        manual = b'calcMode="manual"' in settings and "xl/calcChain.xml" not in members
+        self.never_calculated = manual or bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings))
         self.formulas = self._load(data_only=False)
         self.sheets = [sheet.title for sheet in self.formulas.worksheets]
 
     def _load(self, *, data_only: bool) -> openpyxl.Workbook:
         with reporting_damage():
             return openpyxl.load_workbook(self.file, read_only=True, data_only=data_only, keep_links=False)
-
-    @cached_property
-    def results(self) -> openpyxl.Workbook:
-        return self._load(data_only=True)
-
-    @cached_property
-    def never_calculated(self) -> bool:
-        """Scripts store 0 or nothing for a formula's result, and ask Excel to calculate on opening."""
-        with reporting_damage(), zipfile.ZipFile(self.file) as archive:
-            return bool(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")))
 
     def only_table(self) -> tuple[str, list[Row]]:
         """The one visible sheet that holds numbers."""
@@ -78,7 +77,7 @@ class _Workbook:
     def rows(self, sheet: str) -> list[Row]:
         """The rows that are not blank."""
         rows: list[Row] = []
-        formulas, width = [], 0
+        formulas, array_ranges, width = [], [], 0
         for line, cells in enumerate(_cells(self.formulas, sheet), 1):
             texts = [_text(cell.value) for cell in cells]
             while texts and not texts[-1]:  # cells that only have a style
@@ -87,17 +86,22 @@ class _Workbook:
                 width = max(width, len(texts))
                 check_dense((len(rows) + 1, width))
                 rows.append(Row(line, texts))
-                formulas += [(line, texts, i) for i, cell in enumerate(cells) if cell.data_type == "f"]
+                array_ranges += [CellRange(cell.value.ref) for cell in cells if isinstance(cell.value, ArrayFormula)]
+                array_ranges = [area for area in array_ranges if area.max_row >= line]
+                # An array formula is stored in the first cell of its range alone.
+                places = {i for area in array_ranges for i in range(area.min_col - 1, min(area.max_col, len(texts)))}
+                formulas += [(line, texts, i) for i, cell in enumerate(cells) if cell.data_type == "f" or i in places]
         if formulas:
-            results = [[cell.value for cell in cells] for cells in _cells(self.results, sheet)]
+            results = list(_cells(self._load(data_only=True), sheet))
             for line, texts, i in formulas:
                 result = results[line - 1][i]
-                if not result and self.never_calculated:
+                absent = result.value is None and result.data_type == "n"  # the result "" has the type of text
+                if absent or (not result.value and self.never_calculated):
                     raise ValueError(
                         f"sheet {sheet}: the formula in {get_column_letter(i + 1)}{line} has not been calculated; "
                         "open the workbook in a spreadsheet program and save it"
                     )
-                texts[i] = _text(result)
+                texts[i] = _text(result.value)
         return [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows if any(cells)]
 
 

@@ -94,11 +94,12 @@ def _product(arguments: dict[str, object], folder: Path) -> sets.Set:
 def _value(kind: str, key: str, entry: object, folder: Path, of_matrices: bool) -> np.ndarray:
     if key == "matrix":
         return np.atleast_2d(as_dense(array_entry(entry, folder)))
-    array = as_dense(array_entry(entry, folder, vector=not of_matrices))
+    one_number = key in _ONE_NUMBER or (kind == "slab" and key != "normal")
+    array = as_dense(array_entry(entry, folder, vector=not (of_matrices or one_number)))
     # MATLAB and spreadsheets save a number as a 1 x 1 matrix.
     if array.size == 1:
         return array.reshape(())
-    if key in _ONE_NUMBER or (kind == "slab" and key != "normal"):
+    if one_number:
         raise ValueError(f"expected one number, but the size is {shape_text(array.shape)}")
     return array
 

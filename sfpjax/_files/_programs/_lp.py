@@ -2,8 +2,8 @@
 
 import math
 
-from sfpjax._files._common import damaged, quoted
-from sfpjax._files._programs._constraints import Constraints, Draft, LineError
+from sfpjax._files._common import damaged, listing, quoted
+from sfpjax._files._programs._constraints import SCENARIOS_REFUSED, Constraints, Draft, LineError
 from sfpjax._files._programs._lp_tokens import Token, tokens
 
 _Terms = list[tuple[int, float]]  # each column and its coefficient
@@ -17,6 +17,7 @@ class _Reader:
     def __init__(self, text: str) -> None:
         self.draft = Draft()
         self.binaries: set[int] = set()
+        self.freed_after_upper: list[str] = []
         self._tokens = tokens(text, self.draft.columns)
         self.token = self.previous = next(self._tokens)
 
@@ -25,6 +26,8 @@ class _Reader:
         while section != "end":
             if self.token.kind == "eof":
                 raise damaged("it has no End")
+            if self.token[:2] == ("section", "scenario"):
+                raise LineError(self.token.line, SCENARIOS_REFUSED)
             if self.token.kind == "section":
                 section = self._take().text
             elif section == "objective":
@@ -43,6 +46,11 @@ class _Reader:
         for column in self.binaries:
             draft.lower[column] = max(draft.lower.get(column, 0.0), 0.0)
             draft.upper[column] = min(draft.upper.get(column, 1.0), 1.0)
+        if self.freed_after_upper:
+            draft.remarks.append(
+                "free after an upper bound removes only the lower one, as CBC means it, though other solvers remove "
+                f"both: {listing(self.freed_after_upper)}"
+            )
         return draft.finish()
 
     def _take(self, kind: str | None = None, wanted: str = "") -> Token:
@@ -62,9 +70,11 @@ class _Reader:
         """The objective is dropped, but its variables come first."""
         if self.token.kind == "relation":
             raise LineError(self.token.line, "the objective holds a comparison; is Subject To missing?")
-        if self.token.kind == "name":
-            self.draft.column(self.token.text)
-        self._take()
+        kind, text, line = self._take()
+        if kind == "name":
+            if self.token.kind == "label" and self.token.line == line:
+                raise LineError(line, "the objective's name cannot hold a space")
+            self.draft.column(text)
 
     def _constraint(self) -> None:
         """`terms ≤ number`, `number ≤ terms` or `number ≤ terms ≤ number`, with any relation."""
@@ -118,7 +128,7 @@ class _Reader:
             name = self._take().text
             if self.token.text.lower() == "free":
                 self._take()
-                relation, bounds = 0, (-math.inf, math.inf)
+                relation, bounds = 0, (-math.inf, self._upper_when_free(name, line))
             else:
                 relation = self._relation()
                 bounds = _interval(relation, self._number())
@@ -134,6 +144,14 @@ class _Reader:
         if relation <= 0:
             draft.upper[column] = bounds[1]
         draft.bound_lines[column] = line
+
+    def _upper_when_free(self, name: str, line: int) -> float:
+        """CBC writes the interval (−∞, 7] as `x <= 7` and then `x Free`."""
+        column = self.draft.columns.get(name, -1)
+        upper = math.inf if column in self.draft.lower else self.draft.upper.get(column, math.inf)
+        if upper < math.inf:
+            self.freed_after_upper.append(f"{name} (line {line})")
+        return upper
 
     def _declaration(self, section: str) -> None:
         _, name, line = self._take("name", "a variable")

@@ -8,31 +8,41 @@ from sfpjax._files._common import quoted
 from sfpjax._files._programs._constraints import LineError
 
 _HEADINGS = {
-    "objective": r"m(?:in|ax)(?:imi[sz]e|imum)?",
-    "constraints": r"subject\s+to|such\s+that|s\.t\.?|st\.?|lazy\s+constraints",
+    "objective": r"m(?:in|ax)(?:imi[sz]e|imum)?(?P<several>\s+multi-objectives?)?",
+    "constraints": r"subject\s+to|such\s+that|s\.t\.?|st\.?|lazy\s+constraints(?:\s+\d+\s*$)?",  # Gurobi's level
     "cuts": r"user\s+cuts",
     "bounds": r"bounds?",
     "nonlinear": r"sos|pwl|pwlobj|general\s+constraints",
     "integers": r"generals?|gen|integers?|int",
     "binaries": r"binary|binaries|bin",
     "semicontinuous": r"semi-continuous|semis?",
+    "scenario": r"^scenario",
     "end": r"end",
 }
 _HEADING = re.compile(
     rf"\s*(?:{'|'.join(f'(?P<{kind}>{words})' for kind, words in _HEADINGS.items())})(?:\s*:\s*$|\s+(?![\s:])|$)", re.I
 )
 _USED_AS_VARIABLE = re.compile(r"[-+<>=≤≥]|free\s*$", re.I)
+_OBJECTIVE_ATTRIBUTE = re.compile(r"\b(?:priority|weight|abstol|reltol)\s*=\s*\S+", re.I)
 
+_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|inf(?:inity)?(?![^-+<>=≤≥\s])"
+# CPLEX lets a name begin with punctuation, as in (a,b). But 2 (x + y) and 1,5x must not pass for terms.
+_NAME_START = r"[^-+*^<>=≤≥:\[\]\s\d,;/()]|\((?=[^-+*^<>=≤≥:\s]*\))|(?<!\S)[,;)](?=[^\W\d])"
 # Subscripts may hold operators, as in x(-1) and flow[a:b].
-_NAME = r"[^-+*^<>=≤≥:\[\]\s\d,;/()](?:\([^\s()]*\)|\[[^\s\[\]]*\]|[^-+*^<>=≤≥:\[\]\s])*"
+_NAME = rf"(?:{_NAME_START})(?:\([^\s()]*\)|\[[^\s\[\]]*\]|[^-+*^<>=≤≥:\[\]\s])*"
 _TOKEN = re.compile(
     rf"""(?P<label>[^-+*^<>=≤≥:\s][^<>=≤≥:\s]{{0,255}}+|-\w+)\s*:(?![^\s\[]*\])
-    |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|inf(?:inity)?(?![^-+<>=≤≥\s]))
+    |(?P<number>{_NUMBER})
     |(?P<name>{_NAME})
     |(?P<sign>[-+])
     |(?P<relation>[<>]=?|=[<>=]?|[≤≥])
     |(?P<other>\S)""",
     re.I | re.X,
+)
+# Gurobi separates all tokens by spaces, so in its files 2x and a-b are names.
+_GUROBI_HEADER = "\\ LP format - for model browsing"
+_GUROBI_TOKEN = re.compile(
+    rf"(?<!\S)(?!(?:{_NUMBER})(?!\S))(?P<word>\w[^<>=≤≥:^\s]*)(?!\S)|{_TOKEN.pattern}", _TOKEN.flags
 )
 
 
@@ -51,10 +61,12 @@ def begins_like_lp(text: str) -> bool:
 def tokens(text: str, variables: Container[str]) -> Iterator[Token]:
     """The file's tokens. `variables` are those met so far, filled in by the caller as it reads."""
     section, last, number = "", Token("eof", "", 0), 0
+    pattern, several_objectives = _GUROBI_TOKEN if _GUROBI_HEADER in text[:1000] else _TOKEN, False
     for number, whole in enumerate(text.split("\n"), start=1):
         line = whole.partition("\\")[0]
         if (heading := _HEADING.match(line)) and _opens_section(heading, section, last, variables):
             section, line = str(heading.lastgroup), line[heading.end() :]
+            several_objectives = bool(heading["several"])
             yield (last := Token("section", section, number))
         elif not section and line.strip():
             raise LineError(
@@ -62,9 +74,9 @@ def tokens(text: str, variables: Container[str]) -> Iterator[Token]:
                 f"CPLEX's LP format begins with Minimize, Maximize or Subject To, not {quoted(line.strip())}"
                 + "; lp_solve's own format is not read, so have it write MPS" * (";" in line or "/*" in line),
             )
-        for match in _TOKEN.finditer(line):
+        for match in pattern.finditer(_OBJECTIVE_ATTRIBUTE.sub("", line) if several_objectives else line):
             kind = str(match.lastgroup)
-            yield (last := Token(kind, match[kind], number))
+            yield (last := Token("name" if kind == "word" else kind, match[kind], number))
     yield Token("eof", section, number)
 
 

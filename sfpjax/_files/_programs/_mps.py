@@ -110,6 +110,8 @@ class _Reader:
             self._row_values(section, fields if self.fixed or len(fields) % 2 else ["", *fields])
 
     def _row(self, section: str, fields: list[str]) -> None:
+        if len(fields) == 6 and fields[0].upper() == "N" and all(map(is_number, fields[2:])):
+            fields = fields[:2]  # one of several objectives, with its priority, weight and two tolerances
         if len(fields) != 2 or (kind := fields[0].upper()) not in ("N", "E", "L", "G"):
             raise _Malformed
         if (name := fields[1]) in self.rows or (name in self.free_rows and kind != "N"):
@@ -176,7 +178,10 @@ class _Reader:
             return
         column = draft.declared_column(name, self.line)
         value = as_bound(as_number(rest[2])) if rest[2:] else math.inf
-        for side, known, bound in zip(("lower", "upper"), (draft.lower, draft.upper), _BOUNDS[kind], strict=True):
+        bounds = _BOUNDS[kind]
+        if kind == "BV" and draft.lower.get(column) == draft.upper.get(column) in (0, 1):
+            bounds = None, None  # Gurobi writes a fixed binary variable as FX and then BV
+        for side, known, bound in zip(("lower", "upper"), (draft.lower, draft.upper), bounds, strict=True):
             if bound is not None:
                 bound = value if isinstance(bound, str) else bound
                 # Solvers differ on which of two bounds counts. Only FR is there to be narrowed.

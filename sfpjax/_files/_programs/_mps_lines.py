@@ -4,13 +4,13 @@ import re
 from collections.abc import Container, Iterator
 
 from sfpjax._files._common import damaged, quoted
-from sfpjax._files._programs._constraints import LineError
+from sfpjax._files._programs._constraints import SCENARIOS_REFUSED, LineError
 
 ROW_SECTIONS = ("ROWS", "LAZYCONS", "USERCUTS")
 _LINEAR = (*ROW_SECTIONS, "COLUMNS", "RHS", "RANGES", "BOUNDS")
 _OBJECTIVE = ("OBJSENSE", "OBJNAME", "QUADOBJ", "QMATRIX")
 _NOT_LINEAR = ("QCMATRIX", "CSECTION", "SOS", "SETS", "INDICATORS", "GENCONS", "PWLOBJ")
-_SECTIONS = frozenset((*_LINEAR, *_OBJECTIVE, *_NOT_LINEAR, "NAME", "QSECTION", "ENDATA"))
+_SECTIONS = frozenset((*_LINEAR, *_OBJECTIVE, *_NOT_LINEAR, "NAME", "QSECTION", "SCENARIOS", "ENDATA"))
 
 _NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[ed][-+]?[0-9]+)?|inf|infinity)", re.I)
 # Type, name, name, value, name, value. A value may spill into the blanks around its field.
@@ -41,6 +41,8 @@ def entries(text: str, free_rows: Container[str]) -> Iterator[tuple[int, str, st
             section = words[0].upper()
             if section == "ENDATA":
                 return
+            if section == "SCENARIOS":
+                raise LineError(number, SCENARIOS_REFUSED)
             if section == "QSECTION":  # of the row that it names
                 section = "QMATRIX" if len(words) == 1 or words[1] in free_rows else "QCMATRIX"
         elif section in _LINEAR:
@@ -59,7 +61,9 @@ def _is_heading(line: str, words: list[str]) -> bool:
     """A row, a column or a set may be called RHS, but its line holds more."""
     if words[0].upper() not in _SECTIONS:
         return False
-    return len(words) == 1 or (len(words) == 2 and not line[0].isspace() and not is_number(words[1]))
+    if len(words) != 2 or line[0].isspace():
+        return len(words) == 1
+    return not is_number(words[1]) or words[0].upper() in ("LAZYCONS", "SCENARIOS")  # Gurobi adds a level or a count
 
 
 def fixed_fields(line: str) -> list[str] | None:

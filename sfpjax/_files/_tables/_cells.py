@@ -4,9 +4,10 @@ import cmath
 import re
 
 _LOGICALS = {"true": 1.0, "false": 0.0}
-_MISSING = re.compile(r"[-+]?nan|<?n/?a>?|n\.a\.|null|none|nil|missing|undefined|#[a-z/0]+[!?]?|\W*", re.I)
+_MISSING = re.compile(r"[-+]?nan|<?n/?a>?|n\.a\.|null|none|nil|missing|undefined|#[¡¿]?[a-z/0]+[!?]?|\W*", re.I)
 _STARTS_LIKE_A_NUMBER = re.compile(r"[^\w]*\d|[-+\N{MINUS SIGN}]?(inf(inity)?\b|\N{INFINITY})", re.I)
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{INFINITY}": "inf", "．": ".", "－": "-"})
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 _SPACED = re.compile(r"[-+\N{MINUS SIGN}]?[1-9]\d{0,2}([ '\u2019\u2009\u202f])\d{3}(?:\1\d{3})*([.,]\d+)?")
 
 
@@ -33,6 +34,11 @@ def number(cell: str) -> float | complex | None:
         except ValueError:
             return None
     return None if cmath.isnan(value) else value
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell is a number under some choice of decimal mark and thousands separator."""
+    return number(cell.replace(",", ".")) is not None or bool(_GROUPED.fullmatch(cell) or _SPACED.fullmatch(cell))
 
 
 def is_missing(cell: str) -> bool:

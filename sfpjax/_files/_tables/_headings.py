@@ -2,7 +2,7 @@
 
 import re
 
-from sfpjax._files._tables._cells import is_decimal, is_name, number
+from sfpjax._files._tables._cells import is_decimal, is_name, is_value, number
 from sfpjax._files._tables._rows import Row, Table, widest, width_of
 
 _UNIT = re.compile(r"\W+|[\[(]?1 ?/ ?[^\W\d].*|\[1\]")  # besides words: -, %, 1/s
@@ -20,7 +20,9 @@ def split_words(table: Table) -> tuple[list[Row], list[Row]]:
         named = named_rows and full == 1 and not re.match(r"$|\W*units?\b", row.cells[0], re.I)
         cells = row.cells[named:]
         units = full and (_is_units(cells) or (full == 1 and _is_without_units(row, rows)))
-        if any(row.cells) and not (units or _is_words(cells, width - named)):
+        # Nor do its notes and empty cells make it a title.
+        values = named and len(row.cells) == len(rows[-1].cells) and any(map(is_value, cells))
+        if any(row.cells) and not (units or (not values and _is_words(cells, width - named))):
             break
         full += width_of(row.cells) >= width
     else:

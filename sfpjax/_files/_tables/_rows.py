@@ -6,11 +6,15 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from sfpjax._files._common import quoted
-from sfpjax._files._tables._cells import Quoted, is_name
+from sfpjax._files._common import listing, quoted
+from sfpjax._files._tables._cells import Quoted, is_name, is_value
+from sfpjax._host import warn
 
 DECIMAL_COMMA_HINT = "if these are numbers with decimal commas, put the line sep=; at the top of the file"
-_COMMENT = re.compile(r"^[ \t]*(?:%|//|```|#(?![A-Z/0]+[!?]|N/A|#+[ \t]*(?:[,;\t]|$))).*", re.M)
+# After # in a spreadsheet's error: #DIV/0!, #N/A in any language, or ### for a column that is too narrow.
+_CELL_ERROR = r"[¡¿]?[A-Z/0]+[!?]|N/A|(?:#+|N/?[A-Z])[ \t]*(?:[,;\t]|$)"
+# A quoted cell is matched too, so that its further lines are not taken for comments.
+_COMMENT = re.compile(rf'(?P<comment>^[ \t]*(?:%|//|```|#(?!{_CELL_ERROR})).*)|"(?<![^\n,;\t|]")[^"]*"', re.M)
 _ONE_DECIMAL_COMMA = re.compile(r"[-+]?(0|[1-9]\d*),\d+([eE][-+]?\d+)?")
 _ONE_SPACED_NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,2}( \d{3})*)(,\d+)?")
 _MARK = "\ue000"  # a character for private use
@@ -34,12 +38,29 @@ class Table(NamedTuple):
 
 def split_rows(text: str, path: Path) -> Table:
     """The rows that are neither blank nor comments."""
-    text = _COMMENT.sub("", text)
+    original, text = text, _COMMENT.sub(lambda found: "" if found["comment"] else found[0], text)
     if declared := re.match(r'\s*"?sep=(.)"?.*', text, re.I):
         delimiter, text = declared[1], "\n" * declared[0].count("\n") + text[declared.end() :]
     else:
         delimiter = _find_delimiter(text, tabbed=".tsv" in path.name.lower())
-    return Table(str(path), _split(text, delimiter), delimiter)
+    table = Table(str(path), _split(text, delimiter), delimiter)
+    if table.rows and not is_value(table.rows[-1].cells[0]):
+        pairs = enumerate(zip(original.split("\n"), text.split("\n"), strict=True), 1)
+        _warn_of_skipped_rows({number: line for number, (line, kept) in pairs if line.strip() and not kept}, table)
+    return table
+
+
+def _warn_of_skipped_rows(comments: dict[int, str], table: Table) -> None:
+    """Where rows have labels, a comment with numbers in the table's columns may be a row, such as "% fat,6.9"."""
+    model = table.rows[-1].cells
+
+    def is_like_a_row(comment: str) -> bool:
+        cells = _split(comment, str(table.delimiter))[0].cells
+        values = [cell for cell, other in zip(cells[1:], model[1:], strict=False) if not is_name(other)]
+        return width_of(model) <= len(cells) and any(map(is_value, values)) and not any(map(is_name, values))
+
+    if lines := [f"line {number} ({quoted(text)})" for number, text in comments.items() if is_like_a_row(text)]:
+        warn(f'{table.source}: skipped as a comment: {listing(lines)}; if that is a row, put its label in "quotes"')
 
 
 def _find_delimiter(text: str, tabbed: bool) -> str:
@@ -51,10 +72,7 @@ def _find_delimiter(text: str, tabbed: bool) -> str:
     # A tab beside another separator is only padding.
     sample = re.sub(r"[ \t]*([,;|])[ \t]*", r"\1", sample)
     for delimiter in ";\t|":
-        # A stray one, further down, is a fault in its cell.
-        if delimiter in sample.partition("\n")[0] or 2 * sum(delimiter in line for line in sample.split("\n")) > min(
-            len(lines), 100
-        ):
+        if _separates(delimiter, sample.split("\n")):
             return delimiter
     if _is_one_spaced_column(lines):
         return "\t"
@@ -75,6 +93,25 @@ def _find_delimiter(text: str, tabbed: bool) -> str:
             )
     spaced = all(" " in line and all(word.count(",") <= 1 for word in line.split()) for line in sample.split("\n"))
     return " " if spaced and re.search(r"\d [ ]*[-+]?\d", sample) else ","
+
+
+def _separates(mark: str, lines: list[str]) -> bool:
+    """Whether the mark separates cells in most lines, or in the first one while the others have a single cell."""
+    others = [line for line in lines if mark not in line or _is_within_text(mark, line)]
+    if 2 * len(others) < len(lines):
+        return True
+    return lines[0] not in others and all(is_value(line) or not re.search("[,;\t| ]", line) for line in others)
+
+
+def _is_within_text(mark: str, line: str) -> bool:
+    """Whether only text follows the mark, and another separator finds more numbers, as in "salt; fine,3.9"."""
+
+    def count(separator: str) -> int:
+        return sum(cell == '""' or is_value(cell) for cell in line.split(separator))
+
+    if any(not cell.strip('"') or is_value(cell) for cell in line.split(mark)[1:]):
+        return False
+    return count(mark) < max(map(count, ",;\t|" if count(mark) else ",;\t| "))
 
 
 def _is_one_spaced_column(lines: list[str]) -> bool:

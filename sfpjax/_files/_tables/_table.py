@@ -15,24 +15,40 @@ from sfpjax._files._tables._cells import (
 )
 from sfpjax._files._tables._doubts import how_to_settle
 from sfpjax._files._tables._labels import Layout, find_layout
-from sfpjax._files._tables._rows import DECIMAL_COMMA_HINT, Table
+from sfpjax._files._tables._rows import DECIMAL_COMMA_HINT, Row, Table, column_of, width_of
 from sfpjax._host import warn
 
 
-def read_table(table: Table, column: str | None, labels: str | None) -> np.ndarray:
+def read_table(table: Table, column: str | None, labels: str | None, *, vector: bool) -> np.ndarray:
     """The table's numbers, or those of the column with the given heading or number."""
     layout = find_layout(table, labels, whole=column is None)
     _warn_of_skipped_value(layout.headings, table)
     if column is not None:
         index = _find_column(column, layout, table)
-        layout = layout._replace(columns=range(index, index + 1))
-        # Columns side by side may end at different rows.
-        while len(layout.rows) > 1 and not any(layout.rows[-1].cells[index : index + 1]):
-            layout.rows.pop()
+        layout = Layout(layout.headings, _rows_of_column(layout.rows, index, table, vector), range(index, index + 1))
     else:
         _check_widths(layout, table)
     check_dense((len(layout.rows), len(layout.columns)))
     return _numbers(layout, table, suggest_labels=labels is None and column is None)
+
+
+def _rows_of_column(rows: list[Row], index: int, table: Table, vector: bool) -> list[Row]:
+    """The rows down to the column's last value, since columns side by side may differ in length.
+
+    The empty cells below are kept, to be refused as missing values, if their rows have names, or if the one value
+    left would stand for every entry of a vector.
+    """
+    length = width_of(column_of(rows, index))
+    if length in (0, len(rows)) or (vector and length == 1):
+        return rows
+    names = [cells for cells in (column_of(rows, left) for left in range(index)) if all(map(is_name, cells[:length]))]
+    if names and any(names[-1][length:]):
+        return rows
+    warn(
+        f"{table.source}: column {index + 1} is empty from {table.line} {rows[length].line} on, so it was read as "
+        f"{length} value(s), though the table has {len(rows)} rows"
+    )
+    return rows[:length]
 
 
 def _warn_of_skipped_value(headings: list[str], table: Table) -> None:
