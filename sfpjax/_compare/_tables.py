@@ -4,10 +4,10 @@ import csv
 import html
 import io
 import re
-import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from sfpjax._compare import _latex
 from sfpjax._host import unknown
 
 _ROWS_SHOWN = 60
@@ -34,10 +34,13 @@ class Table:
         return as_markdown(self._filled())
 
     def to_latex(self, labels: Mapping[str, str] | None = None) -> str:
-        r"""The table as a LaTeX `tabular`.
+        r"""The table as a LaTeX `tabular` that pdfLaTeX compiles without any package.
 
         Args:
             labels: your own LaTeX for whole cells and titles, as in `{"Mine": r"Algorithm~\ref{alg:new}"}`.
+
+        Raises:
+            ValueError: A label has a character that pdfLaTeX lacks, and `labels` does not replace it.
         """
         return as_latex(self._filled(), {} if labels is None else labels)
 
@@ -62,32 +65,6 @@ class Table:
         return f"… {len(self.rows):,} rows in all; print() shows them" if len(self.rows) > _ROWS_SHOWN else ""
 
 
-_LATEX = {
-    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
-    **{sign: f"{{{sign}}}" for sign in "[]*`"},  # `\\` would take [ or * as its option, and ` forms ligatures
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "−": "$-$",
-    "±": r"$\pm$",
-    "×": r"$\times$",
-    "‖": r"$\|$",
-    "≤": r"$\le$",
-    "≥": r"$\ge$",
-    "∞": r"$\infty$",
-    **{sign: f"$_{digit}$" for digit, sign in enumerate("₀₁₂₃₄₅₆₇₈₉")},
-    # pdfLaTeX has Greek letters only as symbols.
-    **{
-        letter: f"$\\{name.title() if letter.isupper() else name}$"
-        for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
-        for name in [unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")]
-    },
-}
-
-
 def as_text(columns: Sequence[Column]) -> str:
     """Aligned columns, for a terminal."""
     header, *body = ("  ".join(row).rstrip() for row in _aligned(columns, str))
@@ -109,7 +86,7 @@ def as_latex(columns: Sequence[Column], labels: Mapping[str, str]) -> str:
     for name in labels:
         if name not in words:
             raise ValueError(unknown("label", name, words))
-    rows = _aligned(columns, lambda text: labels.get(text, text.translate(str.maketrans(_LATEX))))
+    rows = _aligned(columns, lambda text: _latex.own_latex(labels[text]) if text in labels else _latex.escape(text))
     header, *body = (f"{' & '.join(row)} \\\\" for row in rows)
     layout = "".join("r" if column.numeric else "l" for column in columns)
     return "\n".join(

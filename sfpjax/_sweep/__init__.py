@@ -11,6 +11,7 @@ from sfpjax._sweep._ranking import (
     Index,
     case_dims,
     costs,
+    has_values,
     index_of,
     least,
     median_runs,
@@ -19,7 +20,7 @@ from sfpjax._sweep._ranking import (
     require_runs,
     setting,
     succeeded,
-    value_text,
+    texts_at,
     values_at,
 )
 from sfpjax._sweep._results import Results

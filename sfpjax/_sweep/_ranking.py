@@ -19,6 +19,8 @@ _PARTS_OF_A_PROBLEM = ("A", "B", "C", "Q", "truth")
 STARTS = "x0"
 DECIBELS = ("psnr", "snr")  # the measures of which more is better
 OF_PROBLEMS = {"sfpjax_role": "problem"}  # the attribute of a coordinate that tells problems apart, whatever its name
+ROW_NUMBERS = {"sfpjax_role": "row"}  # of one that only counts the grid's entries, such as schedules or starts
+WHOLE_VALUES = {"sfpjax_role": "value"}  # of one whose whole numbers are the values swept
 
 Index = dict[str, int]
 
@@ -108,7 +110,7 @@ def outcome(variable: str, value: float) -> str:
 
 def setting(runs: xarray.Dataset, index: Index, spell: Callable[[str], str] = str) -> str:
     """An index in words, such as "theta = 1.2, rho = 1.8"."""
-    return ", ".join(f"{spell(key)} = {value_text(value)}" for key, value in values_at(runs, index).items())
+    return ", ".join(f"{spell(key)} = {text}" for key, text in texts_at(runs, index).items())
 
 
 def median_text(runs: xarray.Dataset, over: Collection[str]) -> str:
@@ -119,6 +121,20 @@ def median_text(runs: xarray.Dataset, over: Collection[str]) -> str:
     return f"median of {math.prod(runs.sizes[dim] for dim in over):,} {kind}" if over else ""
 
 
-def value_text(value: np.generic) -> str:
-    """A coordinate's value in a few characters."""
-    return f"{value:.4g}" if isinstance(value, np.inexact) else str(value)
+def has_values(runs: xarray.Dataset, key: str) -> bool:
+    """Whether a key's coordinate holds its values, and not the numbers of its rows in the grid."""
+    if key not in runs.coords:
+        return False
+    if "sfpjax_role" in runs[key].attrs:
+        return not ROW_NUMBERS.items() <= runs[key].attrs.items()
+    # Results that older versions saved do not say, but there only row numbers and seeds are likely to count from 0.
+    counts = runs[key].dtype.kind == "i" and np.array_equal(runs[key], np.arange(runs[key].size))
+    return not (counts and "sfpjax_format" in runs.attrs) or key.endswith("seed")
+
+
+def texts_at(runs: xarray.Dataset, index: Index) -> dict[str, str]:
+    """The value of each key at an index in a few characters, or else its row in the grid, as in "row 2"."""
+    return {
+        key: f"{value:.4g}" if isinstance(value, np.inexact) else f"{'' if has_values(runs, key) else 'row '}{value}"
+        for key, value in values_at(runs, index).items()
+    }

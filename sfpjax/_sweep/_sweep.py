@@ -13,6 +13,7 @@ from sfpjax._run import as_measure, as_watch, wanting
 from sfpjax._sweep._axes import Axis, Grid, read_grid
 from sfpjax._sweep._execute import Folder, execute
 from sfpjax._sweep._instances import PROBLEMS, alike, instance_axis, joined
+from sfpjax._sweep._ranking import ROW_NUMBERS, WHOLE_VALUES
 from sfpjax._sweep._results import TAKEN, as_dataset, refuse_taken_names
 from sfpjax._sweep._runs import Runs, admitted, make_runs
 
@@ -116,7 +117,8 @@ def _shape_of_x(problem: AnyProblem) -> PyTree:
     return problem._standard().A.in_shape
 
 
-def _labels(dim: str, axis: Axis) -> dict[str, tuple[str, np.ndarray]]:
+def _labels(dim: str, axis: Axis) -> dict[str, tuple[str, np.ndarray, dict[str, str]]]:
     """Each key's values where they are real numbers. The dimension is otherwise labelled 0, 1, …."""
     plain = (t for t in axis if isinstance(t.values, np.ndarray) and t.values.ndim == 1 and np.isrealobj(t.values))
-    return {dim: (dim, np.arange(len(axis[0])))} | {track.key: (dim, track.values) for track in plain}
+    values = {t.key: (dim, t.values, WHOLE_VALUES if t.values.dtype.kind == "i" else {}) for t in plain}
+    return {dim: (dim, np.arange(len(axis[0])), ROW_NUMBERS)} | values

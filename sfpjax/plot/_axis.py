@@ -3,12 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+import xarray
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from sfpjax._sweep import value_text
+from sfpjax._sweep import has_values, texts_at
+from sfpjax.plot._style import PLAIN
 
 _MAX_LABELS = 8
+_MAX_LONG_LABELS = 4  # such as "row 10", or the values of several keys
 
 
 class Scale(NamedTuple):
@@ -18,6 +21,7 @@ class Scale(NamedTuple):
     values: np.ndarray
     centers: np.ndarray
     edges: np.ndarray
+    labels: dict[int, str]  # of an "index" axis, by position
 
     def apply(self, axis: Axis) -> None:
         """Scale the axis and place its ticks."""
@@ -27,18 +31,26 @@ class Scale(NamedTuple):
         elif self.kind == "linear":
             axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=self.values.dtype.kind in "iu"))
         else:
-            shown = np.arange(0, self.values.size, -(-self.values.size // _MAX_LABELS))
-            axis.set_ticks(shown, [value_text(value) for value in self.values[shown]], parse_math=False)
+            axis.set_ticks(list(self.labels), list(self.labels.values()), **PLAIN)
 
 
-def scale_of(values: np.ndarray) -> Scale:
-    """Even steps make a linear axis, and even ratios a logarithmic one. A few or uneven values are listed."""
-    if values.size > 5 and values.dtype.kind in "iuf" and np.isfinite(values).all():
+def scale_of(runs: xarray.Dataset, dim: str) -> Scale:
+    """Even steps make a linear axis, and even ratios a logarithmic one. Anything else is listed, as are few values."""
+    values = runs[dim].values
+    if values.size > 5 and is_numeric(runs, dim):
         if (edges := _even_edges(values)) is not None:
-            return Scale("linear", values, values, edges)
+            return Scale("linear", values, values, edges, {})
         if (values > 0).all() and (edges := _even_edges(np.log(values))) is not None:
-            return Scale("log", values, values, np.exp(edges))
-    return Scale("index", values, np.arange(values.size), np.arange(values.size + 1) - 0.5)
+            return Scale("log", values, values, np.exp(edges), {})
+    most = _MAX_LABELS if has_values(runs, dim) else _MAX_LONG_LABELS
+    shown = range(0, values.size, -(-values.size // most))
+    labels = {i: ", ".join(texts_at(runs, {dim: i}).values()) for i in shown}
+    return Scale("index", values, np.arange(values.size), np.arange(values.size + 1) - 0.5, labels)
+
+
+def is_numeric(runs: xarray.Dataset, dim: str) -> bool:
+    """Whether a dimension's coordinate holds finite numbers that were swept, and not names or the numbers of rows."""
+    return has_values(runs, dim) and runs[dim].dtype.kind in "iuf" and bool(np.isfinite(runs[dim].values).all())
 
 
 def _even_edges(values: np.ndarray) -> np.ndarray | None:

@@ -1,6 +1,5 @@
 """Convergence curves: a history against the step."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -13,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from sfpjax._sweep import DECIBELS
-from sfpjax.plot._axis import plain_log_ticks, scale_of
-from sfpjax.plot._histories import Curve, Result, histories_of
+from sfpjax.plot._axis import plain_log_ticks
+from sfpjax.plot._histories import ColorAxis, Curve, Result, histories_of
 from sfpjax.plot._labels import quantity_name
 from sfpjax.plot._lines import line_style, name_lines, panel_for
 from sfpjax.plot._style import COLORMAP, PLAIN, figure_of, legend
@@ -37,7 +36,7 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Figure:
             method, or of a sweep's setting, are drawn as their median, inside the band of their range.
         ax: axes to draw one panel in.
     """
-    curves, quantity, key, places = histories_of(result)
+    curves, quantity, color_axis = histories_of(result)
     styles = {label: line_style(number) for number, label in enumerate(dict.fromkeys(one.label for one in curves))}
     panels = list(dict.fromkeys(curve.panel for curve in curves))
     floor, name = None if quantity in DECIBELS else _floor(curves), quantity_name(quantity)
@@ -54,9 +53,9 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Figure:
         legend(figure, named, loc="outside lower center", ncols=min(len(styles), 3), frameon=False)
         return figure
 
-    if places is not None and len(styles) > _MAX_NAMED_SETTINGS:
+    if color_axis is not None and len(styles) > _MAX_NAMED_SETTINGS:
         ax = panel_for(ax, legend_beside=False)
-        _draw(ax, curves, _colored_by(ax, str(key), places), floor, bands=False)
+        _draw(ax, curves, _colored_by(ax, color_axis), floor, bands=False)
         _label_values(ax, view, name, "median" * (len(curves) > len(styles)))
     else:
         crowded = len(styles) > _MAX_LABELS_INSIDE
@@ -67,12 +66,15 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Figure:
     return figure_of(ax)
 
 
-def _colored_by(ax: Axes, key: str, places: Mapping[str, float]) -> Styles:
+def _colored_by(ax: Axes, axis: ColorAxis) -> Styles:
     """Colours for more settings than a legend can name, with their bar."""
-    values = np.unique(list(places.values()))
-    norm = (LogNorm if scale_of(values).kind == "log" else Normalize)(values[0], values[-1])
+    name, scale, places = axis
+    norm = (LogNorm if scale.kind == "log" else Normalize)(scale.centers.min(), scale.centers.max())
     colors = ScalarMappable(norm, COLORMAP)
-    ax.figure.colorbar(colors, ax=ax).set_label(key, **PLAIN)
+    bar = ax.figure.colorbar(colors, ax=ax)
+    bar.set_label(name, **PLAIN)
+    if scale.kind == "index":
+        scale.apply(bar.ax.yaxis)
     return {label: {"color": colors.cmap(norm(place))} for label, place in places.items()}
 
 

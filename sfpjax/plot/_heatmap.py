@@ -196,7 +196,7 @@ def _draw_map(
         pixels[table.status.values == status] = to_rgba(failure.color)
     if colors is not None and measured.any():
         pixels[measured] = colors.to_rgba(table[variable].values[measured])
-    across, up = (scale_of(table[dim].values) for dim in dims[:2])
+    across, up = (scale_of(table, dim) for dim in dims[:2])
     ax.pcolormesh(across.edges, up.edges, pixels, rasterized=True)
     across.apply(ax.xaxis)
     up.apply(ax.yaxis)
@@ -205,7 +205,7 @@ def _draw_map(
 
 
 def _draw_curve(ax: Axes, table: xarray.Dataset, variable: str, dim: str, top: Index | None) -> None:
-    across, measured = scale_of(table[dim].values), _measured(table, variable)
+    across, measured = scale_of(table, dim), _measured(table, variable)
     values = np.where(measured & np.isfinite(table[variable].values), table[variable].values, np.nan)
     for status, failure in FAILURES.items():
         failed = np.flatnonzero((table.status.values == status) & ~measured)

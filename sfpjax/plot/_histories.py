@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from sfpjax._compare import Comparison
 from sfpjax._run import Solution
 from sfpjax._sweep import case_dims, require_runs, setting
+from sfpjax.plot._axis import Scale, is_numeric, scale_of
 from sfpjax.plot._labels import symbol
 
 Result = Comparison | Solution | Mapping[str, Solution] | xarray.Dataset
@@ -28,13 +29,20 @@ class Curve(NamedTuple):
     values: np.ndarray
 
 
+class ColorAxis(NamedTuple):
+    """The first dimension of a sweep that tells its curves apart."""
+
+    name: str
+    scale: Scale
+    places: dict[str, float]  # of each label, along the scale
+
+
 class Histories(NamedTuple):
     """Curves, and the name of what they hold."""
 
     curves: list[Curve]
     quantity: str
-    key: str | None = None  # of a sweep: the first dimension that tells its labels apart
-    places: Mapping[str, float] | None = None  # each label's value along it
+    color_axis: ColorAxis | None = None  # of a sweep
 
 
 def histories_of(result: Result) -> Histories:
@@ -83,8 +91,8 @@ def _of_sweep(runs: xarray.Dataset) -> Histories:
     quantity = runs.history.attrs.get("long_name", "history")
     if not dims:
         return Histories(curves, quantity)
-    along = runs[dims[0]].values
-    along = along if along.dtype.kind in "iuf" else np.arange(along.size)
-    return Histories(
-        curves, quantity, symbol(dims[0]), {label: float(along[index[0]]) for index, label in labels.items()}
-    )
+    scale = scale_of(runs, dims[0])
+    if scale.kind == "index" and is_numeric(runs, dims[0]):  # a colour bar has room for uneven values
+        scale = scale._replace(kind="linear", centers=scale.values)
+    places = {label: float(scale.centers[index[0]]) for index, label in labels.items()}
+    return Histories(curves, quantity, ColorAxis(symbol(dims[0]), scale, places))

@@ -6,6 +6,7 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 from pictures import colors_at, texts
 
+import sfpjax as sfp
 from sfpjax import Status
 from sfpjax.plot import heatmap
 from sfpjax.plot._style import DIVERGED, FAILURES
@@ -138,3 +139,19 @@ def test_a_measure_is_drawn_for_every_run_that_did_not_diverge():
 def test_the_median_of_a_measure_counts_a_failure_as_worst(name, medians):
     runs = measured_runs(name, [[-3, -1, -2, -4], [10, np.nan, 30, 20]], gamma=[1, 2], x0=range(4))
     np.testing.assert_array_equal(heatmap(runs, name).axes[0].lines[0].get_ydata(), medians)
+
+
+def test_row_numbers_are_never_shown_as_values():
+    problem = sfp.Problem(np.eye(2), sfp.sets.Space(), sfp.sets.Box(1, 2))
+    schedules = np.linspace(0.2, 1.5, 14)[:, None] * np.ones(3)
+    runs = sfp.sweep(problem, sfp.methods.CQ(), {"gamma": schedules}, history=True)
+    assert {"row 0", "row 12"} <= texts(heatmap(runs)) & texts(sfp.plot.convergence(runs))
+    assert {"γ = row 3", "γ = row 5"} <= texts(sfp.plot.convergence(runs.isel(gamma=[3, 5])))
+    runs.gamma.attrs.clear()  # as in older results
+    assert "row 12" in texts(heatmap(runs))
+
+
+def test_keys_that_move_together_show_their_values():
+    runs = make_runs([9, 8], [0, 0], **{"theta,rho": [0, 1]})
+    runs = runs.assign_coords(theta=("theta,rho", [0.5, 1.5]), rho=("theta,rho", [1.0, 0.25]))
+    assert {"0.5, 1", "1.5, 0.25"} <= texts(heatmap(runs))
