@@ -116,3 +116,12 @@ def test_a_stack_that_is_cut_short_is_refused_however_quiet_the_logger(tmp_path,
     with pytest.raises(ValueError, match="cut short"):
         read_array(path)
     assert not logger.isEnabledFor(logging.ERROR)
+
+
+def test_a_stack_that_is_cut_inside_its_tags_is_refused(tmp_path):
+    tifffile.imwrite(path := tmp_path / "a.tif", np.stack([GREY] * 6), imagej=True)
+    with tifffile.TiffFile(path) as tiff:
+        end = tiff.pages[1].offset + 5
+    path.write_bytes(path.read_bytes()[:end])
+    with pytest.raises(ValueError, match="cut short"):
+        read_array(path)

@@ -88,6 +88,7 @@ def test_columns_by_heading_or_number_may_differ_in_length(read):
         assert read(content, column="2", vector=True).tolist() == [5, 6]
     with pytest.warns(UserWarning, match="column 4 is empty from line 4 on"):
         assert read("food,cost,part,need\na,1,p,4\nb,2,q,5\nc,3,,\n", column="need").tolist() == [[4], [5]]
+    assert read("dose;source\n1,5;Smith, 2024\n", column="dose").tolist() == [[1.5]]
     with pytest.raises(ValueError, match="Did you mean 'Upper'"):
         read(content, column="uper")
 
@@ -115,6 +116,8 @@ def test_columns_by_heading_or_number_may_differ_in_length(read):
         ("1;2\n#NV;4\n", "line 2, column 1: '#NV' marks a missing value"),
         ("#¡DIV/0!\n1\n", "line 1, column 1: .* marks a missing value"),
         ("name,unit,kind,a,b\nfat,g,solid,,4\nsalt,g,fine,1,2\n", "line 2, column 4: the cell is empty"),
+        ("name,upper\nfat,unlimited\nsalt,3\n", "line 2, column 2: 'unlimited' is not a number"),
+        ("b\nabout 1.5\n3\n", "line 2, column 1: 'about 1.5' is not a number"),
         ("a,b\n", "no row of numbers"),
         (" \n", "the file is empty"),
         (b"PK\x03\x04rest", "cut short"),
@@ -175,3 +178,9 @@ def test_punctuation_in_a_label_does_not_choose_the_separator(read, label, label
     names = labels.format(label.replace(separator, " ")).split("/")
     lines = [["food", "oats", "milk"], *([name, "3.9", "6"] for name in names)]
     assert read("\n".join(map(separator.join, lines))).tolist() == [[3.9, 6]] * len(names)
+
+
+def test_a_row_of_totals_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="line 4 is the total"):
+        assert len(read("food,a,b\nfat,1,2\nsalt,3,4.5\nTotal,4,6.5\n")) == 3
+    assert len(read("food,a,b\nfat,1,2\nsalt,3,4.5\ntotal,1,1\n")) == 3

@@ -23,7 +23,7 @@ def read_tiff(path: Path, part: str | None) -> np.ndarray:
     with _refusing_logged_damage(), path.open("rb") as file:
         with reporting_damage():
             tiff = tifffile.TiffFile(file, _multifile=False)
-            series, count = tiff.series, len(tiff.pages)
+            series, count = list(tiff.series), len(tiff.pages)
         if not series:
             raise damaged("it holds no image")
         if number is not None and not 1 <= number <= count:

@@ -6,6 +6,7 @@ from sfpjax._files._tables._cells import is_decimal, is_name, is_value, number
 from sfpjax._files._tables._rows import Row, Table, widest, width_of
 
 _UNIT = re.compile(r"\W+|[\[(]?1 ?/ ?[^\W\d].*|\[1\]")  # besides words: -, %, 1/s
+_VALUE_IN_WORDS = re.compile(r"unlimited|unbounded|no limit|tbd|(about|approx\.?|ca\.) ?[-+]?\d.*", re.I)
 _DASHES = ({"-"}, {"\N{EN DASH}"}, {"\N{EM DASH}"})
 
 
@@ -19,6 +20,8 @@ def split_words(table: Table) -> tuple[list[Row], list[Row]]:
         # Below the headings, a row's own name does not make its missing values units.
         named = named_rows and full == 1 and not re.match(r"$|\W*units?\b", row.cells[0], re.I)
         cells = row.cells[named:]
+        if full and any(map(_VALUE_IN_WORDS.fullmatch, cells)):
+            break
         units = full and (_is_units(cells) or (full == 1 and _is_without_units(row, rows)))
         # Nor do its notes and empty cells make it a title.
         values = named and len(row.cells) == len(rows[-1].cells) and any(map(is_value, cells))

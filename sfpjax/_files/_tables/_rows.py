@@ -11,6 +11,7 @@ from sfpjax._files._tables._cells import Quoted, is_name, is_value
 from sfpjax._host import warn
 
 DECIMAL_COMMA_HINT = "if these are numbers with decimal commas, put the line sep=; at the top of the file"
+_COMMENT_MARKS = ("#", "%", "//", "```")
 # After # in a spreadsheet's error: #DIV/0!, #N/A in any language, or ### for a column that is too narrow.
 _CELL_ERROR = r"[¡¿]?[A-Z/0]+[!?]|N/A|(?:#+|N/?[A-Z])[ \t]*(?:[,;\t]|$)"
 # A quoted cell is matched too, so that its further lines are not taken for comments.
@@ -38,7 +39,9 @@ class Table(NamedTuple):
 
 def split_rows(text: str, path: Path) -> Table:
     """The rows that are neither blank nor comments."""
-    original, text = text, _COMMENT.sub(lambda found: "" if found["comment"] else found[0], text)
+    original = text
+    if any(mark in text for mark in _COMMENT_MARKS):  # the search is slow in a large table
+        text = _COMMENT.sub(lambda found: "" if found["comment"] else found[0], text)
     if declared := re.match(r'\s*"?sep=(.)"?.*', text, re.I):
         delimiter, text = declared[1], "\n" * declared[0].count("\n") + text[declared.end() :]
     else:
@@ -72,7 +75,8 @@ def _find_delimiter(text: str, tabbed: bool) -> str:
     # A tab beside another separator is only padding.
     sample = re.sub(r"[ \t]*([,;|])[ \t]*", r"\1", sample)
     for delimiter in ";\t|":
-        if _separates(delimiter, sample.split("\n")):
+        in_headings = bool(above) and set(above[-1]) & set(",;\t|") == {delimiter}
+        if (in_headings and all(delimiter in line for line in lines)) or _separates(delimiter, sample.split("\n")):
             return delimiter
     if _is_one_spaced_column(lines):
         return "\t"

@@ -29,7 +29,9 @@ def read_table(table: Table, column: str | None, labels: str | None, *, vector: 
     else:
         _check_widths(layout, table)
     check_dense((len(layout.rows), len(layout.columns)))
-    return _numbers(layout, table, suggest_labels=labels is None and column is None)
+    values = _numbers(layout, table, suggest_labels=labels is None and column is None)
+    _warn_of_total(values, layout.rows[-1], table)
+    return values
 
 
 def _rows_of_column(rows: list[Row], index: int, table: Table, vector: bool) -> list[Row]:
@@ -57,6 +59,14 @@ def _warn_of_skipped_value(headings: list[str], table: Table) -> None:
             f"{table.source}: {quoted(headings[0])} was skipped as a heading; "
             "if it is the first value, leave only the number"
         )
+
+
+def _warn_of_total(values: np.ndarray, last: Row, table: Table) -> None:
+    is_called_total = re.match(r"(grand )?(total|sum)", next(filter(None, last.cells), ""), re.I)
+    if not is_called_total or len(values) < 3 or not np.isfinite(values).all():
+        return
+    if np.allclose(values[:-1].sum(axis=0), values[-1], rtol=1e-3, atol=0):
+        warn(f"{table.source}: {table.line} {last.line} is the total of those above, and was read as one more row")
 
 
 def _find_column(name: str, layout: Layout, table: Table) -> int:
