@@ -127,7 +127,7 @@ def _plain(letter: str) -> str:
 
 
 def _as_text(letter: str, markup: dict[str, str]) -> str | None:
-    base, *accents = unicodedata.normalize("NFD", letter)
+    base, *accents = list(unicodedata.normalize("NFD", letter))
     if not base.isascii() and base not in _TEXT + _TEXT_IN_T1:
         is_variant = _decomposition(base) in ("<compat>", "<wide>") and _plain(letter).isascii()  # as ﬁ and Ａ are
         return escape(_plain(letter)) if is_variant else None
@@ -149,7 +149,7 @@ def _as_symbol(letter: str) -> str | None:
     """The letter in mathematics, if it has a form there."""
     if letter in _SYMBOLS or re.fullmatch(r"[A-Za-z0-9+=()]+", letter):
         return _SYMBOLS.get(letter, letter)
-    base, *accents = unicodedata.normalize("NFD", letter)
+    base, *accents = list(unicodedata.normalize("NFD", letter))
     if accents:
         latex = _as_symbol(base)
         for accent in accents:
