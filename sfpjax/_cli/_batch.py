@@ -27,15 +27,15 @@ def run_batch(
     arguments: argparse.Namespace, task: Task, work: Callable[..., xarray.Dataset], *, needs_x: bool = False
 ) -> tuple[xarray.Dataset, float]:
     """Call `work` with the sweep's options and write its runs. Also returns the seconds it took."""
-    if arguments.keep_x and (task.out is None or task.out.suffix.lower() != ".nc"):
+    out = task.outputs.out
+    if arguments.keep_x and (out is None or out.suffix.lower() != ".nc"):
         raise ValueError("--keep-x needs a NetCDF file to keep x in, as in --out runs.nc.")
     with _cluster(arguments.scheduler) as executor:
         began = time.perf_counter()
         options = task.options | {"measures": task.measures, "keep_x": arguments.keep_x or needs_x}
         runs = work(checkpoint=arguments.checkpoint, executor=executor, **options)
         seconds = time.perf_counter() - began
-    if task.out:
-        write_runs(task.out, runs)
+        task.outputs.write(out, lambda path: write_runs(path, runs))
     return runs, seconds
 
 
@@ -50,7 +50,7 @@ def summary(task: Task, runs: xarray.Dataset, seconds: float, rows: dict[str, st
         "steps": "{min:,} to {max:,}, median {median:,g}".format(**steps) if steps else "",
         **{name: _SPREAD.format(**ranks) for name, ranks in measured.items() if ranks},
         **rows,
-        "wrote": ", ".join(task.written),
+        "wrote": ", ".join(task.outputs.written),
     }
     heading = f"{status.size:,} run{'s' * (status.size != 1)} of {runs.attrs['method']} in {seconds:.1f} s"
     facts = {

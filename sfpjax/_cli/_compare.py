@@ -2,47 +2,55 @@
 
 import argparse
 import dataclasses
+from pathlib import Path
 from typing import Any
 
 import sfpjax as sfp
 from sfpjax._cli._grid import SEED, example_arguments, example_axes, read_axes
 from sfpjax._cli._methods import method_from
+from sfpjax._cli._outputs import Outputs
 from sfpjax._cli._report import Report
 from sfpjax._cli._task import Task, read_task
-from sfpjax._host import atomic_path, unknown
+from sfpjax._host import save, unknown
 
 _TABLES = {".md": "to_markdown", ".csv": "to_csv", ".tex": "to_latex"}
+OUT_SUFFIXES = tuple(_TABLES)
 
 
-def run(arguments: argparse.Namespace) -> Report:
+def run(arguments: argparse.Namespace, outputs: Outputs) -> Report:
     varied = _varied(arguments)
-    task = read_task(arguments, _TABLES, varied)
+    task = read_task(arguments, outputs, varied)
     is_suite = bool(varied) or len(task.members) > 1
+    methods = {text: method_from(text) for text in arguments.method or ()} or _methods_of_the_source(task)
     comparison = sfp.compare(
         _suite(task) if is_suite else task.example,
-        {text: method_from(text) for text in arguments.method or ()} or _methods_of_the_source(task),
+        methods,
         None if is_suite else task.starts if task.starts is not None else task.example.starts,
         history=task.history,
         measures=task.measures,
         **task.options,
     )
     if all(row.error for row in comparison.rows):
+        # A row keeps only the text of its error, and the exit code depends on where it arose.
+        method = next(iter(methods.values()))
+        sfp.solve(task.problem, method if arguments.method else method(task.problem), max_steps=1)
         raise ValueError(comparison.rows[0].error)
 
     summary = comparison.summary("problem" if varied and SEED not in varied else "group")
     table = summary if is_suite and not arguments.each else comparison
-    if task.out:
-        with atomic_path(task.out) as temporary:
-            temporary.write_text(getattr(table, _TABLES[task.out.suffix.lower()])(), encoding="utf-8", newline="")
-    if task.plot:
-        task.save_plot(sfp.plot.convergence(comparison))
-    if task.profile:
-        task.save_plot(sfp.plot.profile(comparison), task.profile)
+
+    def write_table(path: Path) -> None:
+        text = getattr(table, _TABLES[path.suffix.lower()])()
+        save(path, lambda file: file.write_text(text, encoding="utf-8", newline=""))
+
+    outputs.write(outputs.out, write_table)
+    outputs.draw(outputs.plot, lambda: sfp.plot.convergence(comparison))
+    outputs.draw(outputs.profile, lambda: sfp.plot.profile(comparison))
     rows = [
         {key: value for key, value in row._asdict().items() if key not in ("x", "history")} for row in comparison.rows
     ]
     data = {"stop": task.rule, "tol": comparison.tol, "rows": rows}
-    wrote = f"\nwrote {', '.join(task.written)}" if task.written else ""
+    wrote = f"\nwrote {', '.join(outputs.written)}" if outputs.written else ""
     text = f"{table}\nstop: {task.rule_text(comparison.tol)}{wrote}"
     return Report(text, data | ({"summary": [row._asdict() for row in summary.rows]} if is_suite else {}))
 

@@ -1,15 +1,15 @@
 """Running a command, and turning its errors into exit codes."""
 
+import argparse
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
+from sfpjax._cli._cache import heal
 from sfpjax._cli._parser import parse
 from sfpjax._cli._process import discard_output, take_over_process
-from sfpjax._cli._report import Exit, blame_script, complain, show
-
-_OF_BAD_INPUT = (ValueError, TypeError, OSError, ImportError, MemoryError)
+from sfpjax._cli._report import Exit, blaming, complain, explain, show
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,10 +23,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         discard_output()
         return Exit.CLOSED_PIPE
     except Exception as error:
-        blamed = blame_script(error)
-        if sys.flags.dev_mode or not (blamed or isinstance(error, _OF_BAD_INPUT)):
+        if sys.flags.dev_mode or not (message := explain(error)):
             raise
-        complain(f"error: {blamed or str(error) or type(error).__name__}")
+        complain(f"error: {message}")
         return Exit.BAD_INPUT
     return code
 
@@ -40,8 +39,27 @@ def _run(argv: Sequence[str] | None) -> int:
         take_over_process()
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
-        module = "lists" if arguments.command in ("methods", "examples") else arguments.command
-        report = import_module(f"sfpjax._cli._{module}").run(arguments)
+        warnings.showwarning = _show_warning
+        return _carry_out(arguments)
+
+
+def _carry_out(arguments: argparse.Namespace) -> int:
+    from sfpjax._cli._outputs import Outputs
+    from sfpjax._files import refusing_to_read
+
+    if arguments.command in ("methods", "examples"):
+        show(import_module("sfpjax._cli._lists").run(arguments), as_json=arguments.json)
+        return Exit.OK
+    command = import_module(f"sfpjax._cli._{arguments.command}")
+    outputs = Outputs(arguments, command.OUT_SUFFIXES)
+    # What a user's own function returns may fail only later, inside the library.
+    methods = arguments.method if isinstance(arguments.method, list) else [arguments.method or ""]
+    with refusing_to_read(outputs.paths), blaming(", ".join(text for text in methods if ".py:" in text)):
+        report = command.run(arguments, outputs)
     show(report, as_json=arguments.json)
-    return report.code
+    return outputs.code or report.code
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if not heal(str(message)):
+        complain(f"warning: {message}")

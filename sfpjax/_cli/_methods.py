@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import sfpjax as sfp
 from sfpjax._cli import _named, _scripts
+from sfpjax._cli._report import blaming
 from sfpjax._files import at, choose, split_arguments, split_outside_brackets
 from sfpjax.methods import assemble, field_names, is_method, is_wrapper, keyed, layers, shortest_key
 
@@ -30,7 +31,8 @@ def method_from(text: str | None) -> Any:
         for name, default in _own_parameters(cls).items():
             if default is inspect.Parameter.empty and name not in given:
                 raise ValueError(f"{cls.__name__} needs {name}=VALUE; a function is named as in {name}=mine.py:NAME")
-    return assemble(classes, arguments)
+    with blaming(text if any(arguments) else None):
+        return assemble(classes, arguments)
 
 
 def _layers(text: str) -> list[_Layer]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import sfpjax as sfp
+from sfpjax._cli._report import blaming
 from sfpjax._files import at, parse_array, settle, split_arguments
 from sfpjax._host import unknown
 
@@ -58,7 +59,8 @@ def call(function: Callable[..., Any], name: str, arguments: str, more: Mapping[
                 raise ValueError(f"{key} is given here and in --grid; keep one")
             with at(key):
                 values[key] = value_from(text, known[key])
-    return function(**values)
+    with blaming(name if values else None):
+        return function(**values)
 
 
 def parameters(function: Callable[..., Any]) -> dict[str, Any]:

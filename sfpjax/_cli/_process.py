@@ -8,9 +8,9 @@ import sys
 import threading
 import time
 
+from sfpjax._cli._cache import keep_compilations
 from sfpjax._cli._report import Exit
 
-_CACHE_BYTES = 2**30
 _SECONDS_TO_CLEAN_UP = 1.5
 
 
@@ -19,30 +19,13 @@ def take_over_process() -> None:
     os.environ["MPLBACKEND"] = "Agg"
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal may lack θ and ‖
-    _keep_compilations()
+    keep_compilations()
     _obey_interrupts()
 
 
 def discard_output() -> None:
     """After the reader has gone, keep Python from failing again as it flushes stdout at exit."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-
-
-def _keep_compilations() -> None:
-    """Turn on JAX's persistent cache, unless the user has settings of their own."""
-    import platformdirs
-
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = platformdirs.user_cache_path("sfpjax", appauthor=False)
-        try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code that will be run
-        except OSError:
-            return
-        if not os.access(folder, os.W_OK):
-            return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
 def _obey_interrupts() -> None:

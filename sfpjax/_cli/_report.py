@@ -2,11 +2,14 @@
 
 import enum
 import json
+import linecache
 import math
 import sys
 import traceback
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
+from types import FrameType
 from typing import Any, NamedTuple
 
 # What a user's file runs as. No module of this name can be imported, so Dask sends its classes and functions by value.
@@ -14,9 +17,10 @@ SCRIPT = "__script__"
 
 
 class Exit(enum.IntEnum):
-    """The exit codes. 1 is left to Python, for a fault in this program."""
+    """The exit codes."""
 
     OK = 0
+    FAULT = 1  # in this program; Python's own code after a traceback
     BAD_INPUT = 2
     INFEASIBLE = 3
     UNDECIDED = 4
@@ -39,14 +43,33 @@ def complain(message: str) -> None:
     print("sfpjax:", *message.split(), file=sys.stderr, flush=True)
 
 
-def blame_script(error: Exception) -> str | None:
-    """The error after its place, if it arose in a function from the user's own file."""
-    places = [
-        f"{Path(frame.f_code.co_filename).name}: line {line}"
-        for frame, line in traceback.walk_tb(error.__traceback__)
-        if frame.f_globals.get("__name__") == SCRIPT
-    ]
-    return f"{places[-1]}: {type(error).__name__}: {error}" if places else None
+def explain(error: Exception) -> str | None:
+    """What to tell a user whose input or machine caused the error. None for a fault in this program."""
+    frames = list(traceback.walk_tb(error.__traceback__))
+    for frame, line in reversed(frames):
+        if frame.f_globals.get("__name__") == SCRIPT:
+            return f"{Path(frame.f_code.co_filename).name}: line {line}: {type(error).__name__}: {error}"
+    is_refusal = isinstance(error, ValueError | TypeError) and _is_own_raise(*frames[-1])
+    if is_refusal or isinstance(error, OSError | ImportError | MemoryError):
+        return str(error) or type(error).__name__
+    return None
+
+
+@contextmanager
+def blaming(culprit: str | None) -> Iterator[None]:
+    """Take any `ValueError` or `TypeError` of the block for a mistake in the user's `culprit`, if there is one."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        if not culprit or explain(error):
+            raise
+        raise ValueError(f"{culprit}: {type(error).__name__}: {error}") from error
+
+
+def _is_own_raise(frame: FrameType, line: int) -> bool:
+    """The library refuses bad input with a `raise`. The same type of error from NumPy, JAX or Python is a slip."""
+    source = linecache.getline(frame.f_code.co_filename, line, frame.f_globals) or "raise "  # if it is not installed
+    return frame.f_globals.get("__name__", "").startswith("sfpjax.") and source.lstrip().startswith("raise ")
 
 
 def aligned(rows: Iterable[tuple[str, str]], indent: str = "  ") -> str:

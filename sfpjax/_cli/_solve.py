@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 import sfpjax as sfp
 from sfpjax._cli._methods import method_from
+from sfpjax._cli._outputs import Outputs
 from sfpjax._cli._report import Exit, Report, aligned
 from sfpjax._cli._task import Task, read_task
 from sfpjax._core import describe
@@ -17,10 +18,11 @@ from sfpjax._run import Conflict, Solution, Status, as_method
 from sfpjax.methods import method_name
 
 _VIOLATIONS_SHOWN = 5
+OUT_SUFFIXES = ANSWER_SUFFIXES
 
 
-def run(arguments: argparse.Namespace) -> Report:
-    task = read_task(arguments, ANSWER_SUFFIXES)
+def run(arguments: argparse.Namespace, outputs: Outputs) -> Report:
+    task = read_task(arguments, outputs)
     method, x0 = as_method(method_from(arguments.method)), task.one_start()
     began = time.perf_counter()
     if arguments.nearest:
@@ -36,10 +38,8 @@ def run(arguments: argparse.Namespace) -> Report:
     facts |= {field: getattr(solution, field).item() for field in ("steps", "residual", "tol")}
     answer = dict(zip("xy", jax.tree.leaves(solution.x), strict=False))
     code, certificate = _verdict(solution, status), _certificate(solution)
-    if task.out:
-        write_answer(task.out, solution.x, facts, certificate)
-    if task.plot:
-        task.save_plot(sfp.plot.convergence({name: solution}))
+    outputs.write(outputs.out, lambda path: write_answer(path, solution.x, facts, certificate))
+    outputs.draw(outputs.plot, lambda: sfp.plot.convergence({name: solution}))
 
     explained = code != Exit.OK and status != Status.NONFINITE
     violated = sfp.most_violated(task.problem, solution.x, _VIOLATIONS_SHOWN) if explained else []
@@ -48,8 +48,8 @@ def run(arguments: argparse.Namespace) -> Report:
         "residual": f"{solution.residual:.3g}",
         "stop" if code == Exit.OK else "goal": task.rule_text(float(solution.tol)),
         **{key: describe(part) for key, part in answer.items()},
-        "proof": _where_kept(task) if certificate else "",
-        "wrote": ", ".join(task.written),
+        "proof": _where_kept(outputs) if certificate else "",
+        "wrote": ", ".join(outputs.written),
     }
     lines = [f"{status.name}: {status.message}", aligned(rows.items())]
     conflict = sfp.conflict(task.problem, solution) if certificate else None
@@ -85,9 +85,9 @@ def _certificate(solution: Solution) -> dict[str, Array]:
     return {f"certificate_{name}": array for name, array in (directions | {"Q": Q}).items()}
 
 
-def _where_kept(task: Task) -> str:
-    if task.out and task.out.suffix.lower() in ROOMY_SUFFIXES:
-        return f"the certificate is in {task.out}"
+def _where_kept(outputs: Outputs) -> str:
+    if outputs.out and outputs.out.suffix.lower() in ROOMY_SUFFIXES and str(outputs.out) in outputs.written:
+        return f"the certificate is in {outputs.out}"
     return "to keep the certificate, use --out FILE.mat, --out FILE.nc or --json"
 
 

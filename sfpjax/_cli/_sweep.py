@@ -12,6 +12,7 @@ import sfpjax as sfp
 from sfpjax._cli._batch import run_batch, summary
 from sfpjax._cli._grid import example_arguments, example_axes, read_axes, read_values
 from sfpjax._cli._methods import method_from
+from sfpjax._cli._outputs import Outputs
 from sfpjax._cli._report import Report
 from sfpjax._cli._starts import read_starts
 from sfpjax._cli._task import Task, read_task, set_precision
@@ -36,15 +37,17 @@ from sfpjax._sweep import (
 )
 from sfpjax.methods import fields_by_key
 
+OUT_SUFFIXES = RUNS_SUFFIXES
 
-def run(arguments: argparse.Namespace) -> Report:
+
+def run(arguments: argparse.Namespace, outputs: Outputs) -> Report:
     set_precision(arguments)
     method, texts = method_from(arguments.method), read_axes(arguments.grid)
     defaults = {} if arguments.Q else example_arguments(arguments.problem)
     varied = example_axes(
         texts, [key for key in texts if key in defaults and key not in fields_by_key(method)], defaults
     )
-    task = read_task(arguments, RUNS_SUFFIXES, varied)
+    task = read_task(arguments, outputs, varied)
     grid: dict[Any, PyTree] = {key: _values(key, text, task) for key, text in texts.items() if key not in varied}
     if STARTS in grid and task.starts is not None:
         raise ValueError("Give the starts once: with --x0 or with --grid x0=...")
@@ -60,8 +63,7 @@ def run(arguments: argparse.Namespace) -> Report:
     cases = case_dims(runs)
     judged = median_runs(runs, "steps", cases if len(cases) < runs.status.ndim else [STARTS])
     variable = "steps" if succeeded(judged.status.values).any() else "residual"
-    if task.plot:
-        task.save_plot(sfp.plot.heatmap(runs, variable))
+    outputs.draw(outputs.plot, lambda: sfp.plot.heatmap(runs, variable))
     rows, recommended = _recommendation(runs, variable, task)
     if not rows and (fastest := _fastest(runs, variable)):
         rows = {"best": _in_words(runs, *fastest, variable, task)}

@@ -1,13 +1,11 @@
 """What every working command starts from: the problem, its starts, the stopping options and the outputs."""
 
-from __future__ import annotations
-
 import argparse
 import dataclasses
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,27 +13,12 @@ from jaxtyping import PyTree
 
 import sfpjax as sfp
 from sfpjax._cli import _named
+from sfpjax._cli._outputs import Outputs
 from sfpjax._cli._starts import read_starts, starts_as_witnesses
 from sfpjax._core import cast
-from sfpjax._files import (
-    PROBLEM_SUFFIXES,
-    at,
-    check_output,
-    holds_program,
-    noting_files,
-    parse_array,
-    parse_problem,
-    settle,
-    suffix_of,
-)
-from sfpjax._host import atomic_path
+from sfpjax._files import PROBLEM_SUFFIXES, at, holds_program, parse_array, parse_problem, settle, suffix_of
 from sfpjax._problem import AnyProblem, label, labels_of
 from sfpjax.examples import Example
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 class Member(NamedTuple):
@@ -61,9 +44,7 @@ class Task:
     members: list[Member]
     options: dict[str, Any]
     measures: dict[str, Any]
-    out: Path | None
-    plot: Path | None
-    profile: Path | None
+    outputs: Outputs
 
     @property
     def example(self) -> Example:
@@ -86,7 +67,7 @@ class Task:
     @property
     def history(self) -> bool | str:
         """What a convergence plot needs recorded."""
-        return bool(self.plot) and ("proximity" if self.rule == "proximity" else "residual")
+        return bool(self.outputs.plot) and ("proximity" if self.rule == "proximity" else "residual")
 
     def rule_text(self, tol: float | None) -> str:
         if self.rule == "example":
@@ -96,52 +77,24 @@ class Task:
     def one_start(self) -> PyTree:
         return self.members[0].one_start()
 
-    def save_plot(self, figure: Figure, path: Path | None = None) -> None:
-        import matplotlib.pyplot as plt
-
-        path = path or self.plot
-        assert path is not None
-        with atomic_path(path) as temporary:
-            figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=200)
-        plt.close(figure)
-
-    @property
-    def written(self) -> list[str]:
-        return [str(path) for path in (self.out, self.plot, self.profile) if path]
-
 
 def set_precision(arguments: argparse.Namespace) -> None:
     """Follow --precision. It must come before any array is made, a method's too."""
     jax.config.update("jax_enable_x64", arguments.precision == "float64")
 
 
-def read_task(
-    arguments: argparse.Namespace, out_suffixes: Iterable[str], varied: Mapping[str, list[Any]] | None = None
-) -> Task:
-    """Read the inputs, and raise now whatever writing the outputs would raise after the work.
-
-    An example is built for each combination of the `varied` values of its arguments.
-    """
-    outputs = {
-        flag: None if (name := getattr(arguments, flag, None)) is None else check_output(name, suffixes)
-        for flag, suffixes in {"out": out_suffixes, "plot": _PLOT_SUFFIXES, "profile": _PLOT_SUFFIXES}.items()
-    }
-    if outputs["plot"] and outputs["plot"] == outputs["profile"]:
-        raise ValueError("--plot and --profile name the same file.")
+def read_task(arguments: argparse.Namespace, outputs: Outputs, varied: Mapping[str, list[Any]] | None = None) -> Task:
+    """Read the inputs. An example is built for each combination of the `varied` values of its arguments."""
     set_precision(arguments)
     texts, varied = [arguments.problem] if isinstance(arguments.problem, str) else arguments.problem, varied or {}
     settings = [dict(zip(varied, values, strict=True)) for values in itertools.product(*varied.values())]
-    with noting_files() as inputs:
-        read = [(text, values, _read_problem(arguments, text, values)) for text in texts for values in settings]
-    for flag, path in outputs.items():
-        if path is not None and path.exists() and any(map(path.samefile, inputs)):
-            raise ValueError(f"{path} holds the problem's data; give --{flag} another name.")
-    members = [_member(arguments, *one) for one in read]
+    members = [_member(arguments, text, values) for text in texts for values in settings]
     options = _options(arguments, _common([member.example.options for member in members]))
-    return Task(members, options, _measures(arguments, members), **outputs)
+    return Task(members, options, _measures(arguments, members), outputs)
 
 
-def _member(arguments: argparse.Namespace, text: str, values: dict[str, Any], example: Example) -> Member:
+def _member(arguments: argparse.Namespace, text: str, values: dict[str, Any]) -> Member:
+    example = _read_problem(arguments, text, values)
     # Work follows the data's precision, and a file may hold float32.
     problem = cast(example.problem, np.dtype(arguments.precision))
     label(problem, labels_of(example.problem))

@@ -4,25 +4,31 @@ import argparse
 
 import sfpjax as sfp
 from sfpjax._cli._methods import method_from
+from sfpjax._cli._outputs import Outputs
 from sfpjax._cli._report import Report
 from sfpjax._cli._starts import read_starts
 from sfpjax._cli._task import read_task
+from sfpjax._files import method_text
+from sfpjax._tune import step_parameters, with_values
 from sfpjax.methods import fields_by_key, method_name, value_of
 
 _DEFAULT_STARTS = "random:32"
 _FIGURES = ("improved", "steps_before", "steps_after", "loss_before", "loss_after", "losses")
+OUT_SUFFIXES = (".toml",)
 
 
-def run(arguments: argparse.Namespace) -> Report:
-    task = read_task(arguments, (".toml",))
+def run(arguments: argparse.Namespace, outputs: Outputs) -> Report:
+    task = read_task(arguments, outputs)
     starts = read_starts(_DEFAULT_STARTS, task.example) if task.starts is None else task.starts
     fields = None if arguments.fields is None else [field.strip() for field in arguments.fields.split(",")]
     given = {"steps": arguments.steps, "epochs": arguments.epochs, "fields": fields}
     options = task.options | {name: value for name, value in given.items() if value is not None}
-    tuning = sfp.tune(task.problem, method_from(arguments.method), starts, schedule=arguments.schedule, **options)
-    if task.out:
-        sfp.save_method(task.out, tuning.method)
+    method = method_from(arguments.method)
+    if outputs.out:  # what no file can hold is refused now; tuning turns a schedule into numbers
+        method_text(with_values(method, dict.fromkeys(step_parameters(method), 0.0)))
+    tuning = sfp.tune(task.problem, method, starts, schedule=arguments.schedule, **options)
+    outputs.write(outputs.out, lambda path: sfp.save_method(path, tuning.method))
     values = {key: value_of(tuning.method, key) for key in fields_by_key(tuning.method)}
     data = {"method": method_name(tuning.method), "parameters": values}
-    wrote = f"\nwrote {task.out}" if task.out else ""
+    wrote = f"\nwrote {outputs.out}" if outputs.written else ""
     return Report(f"{tuning}{wrote}", data | {name: getattr(tuning, name) for name in _FIGURES})

@@ -1,6 +1,7 @@
-"""Messages, progress bars and atomic files. It loads no JAX."""
+"""Messages, progress bars, safe writing and the threads of BLAS. It loads no JAX."""
 
-from sfpjax._host._atomic import atomic_path
+from sfpjax._host._blas import one_blas_thread
+from sfpjax._host._disk import atomic_path, has_locks, save
 from sfpjax._host._names import unknown
 from sfpjax._host._progress import progress_bar
 from sfpjax._host._warn import warn

@@ -10,14 +10,14 @@ import time
 import uuid
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import filelock
 import numpy as np
 
 from sfpjax._engine import Engine
-from sfpjax._host import atomic_path, warn
+from sfpjax._host import atomic_path, has_locks, warn
 from sfpjax._sweep._identity import Differences, Identity, comparer, identify, why_not_resumable
 from sfpjax._sweep._results import Results
 from sfpjax._sweep._runs import Runs
@@ -86,8 +86,10 @@ def open_checkpoint(
     for reason in why_not_resumable(identity):
         logging.getLogger("sfpjax").warning("The checkpoint %s cannot be resumed: %s.", folder, reason)
     folder.mkdir(parents=True, exist_ok=True)
-    with _alone_in(folder):
-        for debris in (*read_new_chunks(), *folder.glob(".partial-*.npz")):
+    # Without a lock, a second process repeats work but spoils nothing. A partial file may then be its next chunk.
+    locks = has_locks(folder)
+    with _alone_in(folder) if locks else nullcontext():
+        for debris in (*read_new_chunks(), *(folder.glob(".partial-*.npz") if locks else ())):
             debris.unlink(missing_ok=True)
         checkpoint = Checkpoint(folder, identity, results, done)
         try:

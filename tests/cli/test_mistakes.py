@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import sfpjax as sfp
@@ -32,6 +33,19 @@ import sfpjax as sfp
         ("solve p.toml --x0 random:1,5,2", "in order"),
         ("solve p.toml --out x.xls", ".npy, .mat, .csv, .nc"),
         ("solve p.toml --out b.csv", "holds the problem's data"),
+        ("solve p.toml --x0 r.csv --out r.csv", "give --out another name"),
+        ("solve p.toml --method CQ:gamma=r.csv --out link.csv", "give --out another name"),
+        ("sweep p.toml --grid Q.radius=r.csv --out r.csv", "give --out another name"),
+        ("sweep p.toml --grid x0=link.csv --out hard.csv", "give --out another name"),
+        ("basin p.toml --x0 r.csv --plot link.png", "give --plot another name"),
+        ("compare p.toml --method CQ:gamma=r.csv --out r.csv", "give --out another name"),
+        ("tune p.toml --method m.toml --out m.toml", "give --out another name"),
+        ("tune p.toml --method Superiorized:CQ,objective=f.py:f --out t.toml", "objective is a function"),
+        ("sweep p.toml --grid gamma=1 --out r.csv --plot link.png", "--out and --plot name the same file"),
+        ("sweep p.toml --grid gamma=1 --out s.nc --checkpoint s.nc", "--out and --checkpoint name the same"),
+        ("solve p.toml --out dangling.npy", "does not exist"),
+        ("solve p.toml --x0 random:1,1j", "complex"),
+        ("solve p.toml --method ArmijoCQ:max_trials=1j", "max_trials"),
         ("solve p.toml --plot no/x.png", "does not exist"),
         ("sweep p.toml --grid gamma", "KEY=VALUES"),
         ("sweep p.toml --grid gamma=", "found nothing"),
@@ -52,11 +66,17 @@ import sfpjax as sfp
 def test_mistakes(run, monkeypatch, command, message):
     for name in ("solve", "sweep", "basin_map", "compare", "tune"):
         monkeypatch.setattr(sfp, name, lambda *_, **__: pytest.fail("the work began"))
-    before = {path: path.read_bytes() for path in Path().iterdir()}
+    Path("r.csv").write_text("0.25\n0.5\n")
+    Path("f.py").write_text("def f(x): return x @ x")
+    sfp.save_method("m.toml", sfp.methods.CQ())
+    Path("hard.csv").hardlink_to("r.csv")
+    for link, target in {"link.csv": "r.csv", "link.png": "r.csv", "dangling.npy": "no/x.npy"}.items():
+        Path(link).symlink_to(target)
+    before = {path: path.exists() and path.read_bytes() for path in Path().iterdir()}
     outcome = run(command)
     assert (outcome.code, outcome.out, outcome.err.count("\n")) == (2, "", 1)
     assert message in outcome.err
-    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+    assert {path: path.exists() and path.read_bytes() for path in Path().iterdir()} == before
 
 
 def test_the_librarys_refusals_are_passed_on(run):
@@ -69,3 +89,18 @@ def test_the_librarys_refusals_are_passed_on(run):
 def test_the_missing_extra_is_named(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert "sfpjax[dask]" in run("sweep p.toml --grid gamma=1 --scheduler unused").err
+
+
+@pytest.mark.parametrize("command", ["solve p.toml --method CQ", "compare p.toml --method CQ"])
+@pytest.mark.parametrize(("slip", "kind"), [(len, TypeError), (lambda _: np.ones(2) + np.ones(3), ValueError)])
+def test_a_fault_in_the_library_is_not_called_bad_input(run, monkeypatch, command, slip, kind):
+    monkeypatch.setattr(sfp.methods.CQ, "prepare", lambda self, problem: slip(self))
+    monkeypatch.setattr("sfpjax._tracing._compiled._kept", {})
+    with pytest.raises(kind):  # Python then prints the traceback and exits with 1
+        run(command)
+
+
+def test_a_users_step_that_fails_only_inside_the_library_is_bad_input(run):
+    Path("m.py").write_text("from sfpjax.methods import CQ\nclass Mine(CQ):\n    def step(self, state): return state")
+    outcome = run("solve p.toml --method m.py:Mine")
+    assert (outcome.code, outcome.err.count("\n")) == (2, 1)

@@ -9,6 +9,7 @@ import time
 
 import pytest
 
+from sfpjax._cli._cache import _trim
 from sfpjax._cli._help import COMMANDS
 from sfpjax._cli._parser import parse
 
@@ -53,6 +54,14 @@ def test_the_examples_in_the_help_parse():
             assert parse(shlex.split(example.replace("\\\n", ""))[1:]).problem
 
 
+def test_the_cache_drops_the_entries_that_were_used_longest_ago(tmp_path):
+    for name, used in {"a": 3, "b": 1, "c": 2}.items():
+        (entry := tmp_path / f"{name}-cache").write_bytes(bytes(10))
+        os.utime(entry, (used, 0))
+    _trim(tmp_path, 25)
+    assert sorted(entry.name for entry in tmp_path.iterdir()) == ["a-cache", "c-cache"]
+
+
 def test_a_closed_pipe_is_silent(start):
     reader, writer = os.pipe()
     os.close(reader)
@@ -61,11 +70,16 @@ def test_a_closed_pipe_is_silent(start):
     assert (process.communicate()[1], process.returncode) == ("", 141)
 
 
-def test_a_repeated_command_compiles_nothing_and_ctrl_c_ends_a_compiled_loop(start, tmp_path):
+def test_a_damaged_cache_heals_a_repeated_command_compiles_nothing_and_ctrl_c_ends_a_compiled_loop(start, tmp_path):
     first = start(*SOLVE)
     assert (first.communicate()[1], first.returncode) == ("", 4)
     compiled = set((tmp_path / "sfpjax").glob("*-cache"))
     assert compiled
+
+    for entry in compiled:
+        entry.write_bytes(entry.read_bytes()[:100])
+    second = start(*SOLVE)
+    assert (second.communicate()[1], second.returncode) == ("", 4)
 
     endless = start(*SOLVE, "--max-steps", "2e9", "--out", "x.npy", JAX_LOG_COMPILES="1")
     assert any("cache hit for 'jit_run_whole'" in line for line in endless.stderr)

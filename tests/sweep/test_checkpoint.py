@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,6 +64,16 @@ def test_a_torn_chunk_costs_only_its_own_runs(tmp_path, started, damage):
     started.clear()
     assert sfp.sweep(**CALL, checkpoint=tmp_path).identical(whole)
     assert started == lost != list(range(900))
+
+
+@pytest.mark.parametrize("code", [524, errno.ENOLCK, errno.ENOSYS])
+def test_a_file_system_without_locks_holds_a_checkpoint(tmp_path, started, monkeypatch, code):
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", mock.Mock(side_effect=OSError(code, "no locks")))
+    whole = sfp.sweep(**CALL, checkpoint=tmp_path)
+    started.clear()
+    (anothers := tmp_path / ".partial-0.npz").touch()
+    assert sfp.sweep(**CALL, checkpoint=tmp_path).identical(whole)
+    assert not started and anothers.exists()
 
 
 def test_a_full_disk_loses_no_result_and_leaves_no_debris(tmp_path, started, monkeypatch):

@@ -26,6 +26,7 @@ _CHUNK_SECONDS = 0.5
 _POLL_SECONDS = 1
 _SILENT_SECONDS = 4  # without a heartbeat; workers send two a second, and fewer on a large cluster
 _CLOSE_SECONDS = 2
+_PLACEHOLDERS_A_THREAD = 30  # with Dask's defaults, they ask for three times the workers
 
 _unpacking = threading.Lock()
 
@@ -60,6 +61,7 @@ class DaskExecutor:
         self._client, self._name = client, f"sfpjax-{uuid.uuid4().hex}"
         self._threads, self._polled = 1, -np.inf
         self._responsive: list[str] | None = None  # None while all are
+        self._placeholders: list[distributed.Future] = []
         self._registered = self._start(self._register(_BatchPlugin(batch, lanes)))
 
     def workers(self) -> int:
@@ -72,7 +74,19 @@ class DaskExecutor:
     def submit(self, *arguments: Any) -> Future[ChunkResult]:
         return self._start(self._retry_until_done(arguments))
 
+    def expect(self, chunks: int) -> None:
+        """Show the scheduler the work to come, as tasks that no worker can take.
+
+        An adaptive cluster grows by the tasks that wait, and a chunk is submitted only once a thread is free for it.
+        """
+        wanted = min(chunks, _PLACEHOLDERS_A_THREAD * self._threads)
+        while len(self._placeholders) > wanted:
+            self._placeholders.pop().release()
+        if missing := range(wanted - len(self._placeholders)):
+            self._placeholders += self._client.map(int, missing, key="sfpjax", pure=False, resources={self._name: 1})
+
     def close(self) -> None:
+        self.expect(0)
         wait([self._start(self._unregister())], timeout=0 if self._responsive else _CLOSE_SECONDS)
 
     def _start(self, work: Coroutine[Any, Any, Any]) -> Future[Any]:

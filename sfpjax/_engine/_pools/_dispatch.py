@@ -10,6 +10,7 @@ import numpy as np
 from sfpjax._engine._pools._engine import ChunkResult, Engine, Pool
 from sfpjax._engine._pools._queue import RunQueue, SlowestFirst
 from sfpjax._engine._rewriting import Batch, Columns
+from sfpjax._host import one_blas_thread
 
 _CHUNK_SECONDS = 0.1
 _FIRST_POOLS = 4  # of runs, handed to a worker whose pace is not known yet
@@ -22,6 +23,7 @@ class Executor(NamedTuple):
     workers: Callable[[], int]  # how many can work at once, now
     submit: Callable[[int, Pool, np.ndarray, bool], Future[ChunkResult]]  # `Engine.work`, less the seconds
     pool_size: int  # the runs that fill a new pool
+    expect: Callable[[int], None] = lambda chunks: None  # hears how many chunks are likely still to come
 
 
 @contextmanager
@@ -57,11 +59,12 @@ def dask_executor(client: Any, batch: Batch, lanes: int | None, pool_size: int) 
 
     cluster = DaskExecutor(client, batch, lanes)
     try:
-        yield Executor(cluster.workers, cluster.submit, pool_size)
+        yield Executor(cluster.workers, cluster.submit, pool_size, cluster.expect)
     finally:
         cluster.close()
 
 
+@one_blas_thread()
 def dispatch(
     executor: Executor,
     size: int,
@@ -75,6 +78,7 @@ def dispatch(
     """
     queue = SlowestFirst(grid) if grid and (done is None or not done.any()) else RunQueue(size, done)
     working: dict[Future[ChunkResult], int] = {}
+    chunks = finished = 0
 
     def assign(worker: int, pool: Pool) -> None:
         # Chunks shrink towards the end, so that workers finish together, but stay worth the cost of a call.
@@ -96,6 +100,8 @@ def dispatch(
                     assign(worker, result.pool)
                 finally:
                     collect(result.numbers, result.columns)
+                chunks, finished = chunks + 1, finished + len(result.numbers)
+            executor.expect(chunks * queue.left // max(finished, 1))
     finally:
         for future in working:
             future.cancel()

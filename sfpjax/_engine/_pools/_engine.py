@@ -17,6 +17,7 @@ from sfpjax._engine._pools._kernel import Orders
 from sfpjax._engine._pools._plan import plan_for
 from sfpjax._engine._pools._sizes import Layout
 from sfpjax._engine._rewriting import Batch, Columns
+from sfpjax._host import one_blas_thread
 from sfpjax._run import RUNNING
 from sfpjax._tracing import current_settings, under
 
@@ -104,7 +105,7 @@ class Engine:
 
     @contextmanager
     def _on(self, device: jax.Device) -> Iterator[None]:
-        with under(self._settings), jax.set_mesh(None), jax.default_device(device):
+        with under(self._settings), jax.set_mesh(None), jax.default_device(device), one_blas_thread():
             yield
 
     def _call(self, device: jax.Device, pool: Pool, drain: bool) -> ChunkResult:

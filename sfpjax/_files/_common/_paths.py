@@ -1,7 +1,7 @@
 """Finding the user's file, and telling its format from its name."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from difflib import get_close_matches
@@ -10,18 +10,17 @@ from typing import TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-_FOUND: ContextVar[list[Path]] = ContextVar("found")
+_OUTPUTS: ContextVar[Mapping[str, Path]] = ContextVar("outputs")
 
 
 @contextmanager
-def noting_files() -> Iterator[list[Path]]:
-    """Collect the files that the block reads, so that an answer is never written over one of them."""
-    found: list[Path] = []
-    token = _FOUND.set(found)
+def refusing_to_read(outputs: Mapping[str, Path]) -> Iterator[None]:
+    """Let the block read none of the files that these flags name, so that no result is written over an input."""
+    token = _OUTPUTS.set(outputs)
     try:
-        yield found
+        yield
     finally:
-        _FOUND.reset(token)
+        _OUTPUTS.reset(token)
 
 
 def suffix_of(path: Path) -> str:
@@ -47,5 +46,7 @@ def find_file(name: PathLike) -> Path:
         path = found
     if not path.is_file():
         raise ValueError(f"{path}: this is {'a folder' if path.is_dir() else 'a device or a pipe'}, not a file")
-    _FOUND.get([]).append(path)
+    for flag, output in _OUTPUTS.get({}).items():
+        if output.exists() and output.samefile(path):
+            raise ValueError(f"{output} holds the problem's data or another input; give {flag} another name.")
     return path

@@ -13,7 +13,7 @@ import numpy as np
 
 import sfpjax as sfp
 from sfpjax._files._common import PathLike, at, choose, find_file, read_text
-from sfpjax._host import atomic_path, unknown
+from sfpjax._host import save, unknown
 
 _FORMAT, _VERSION = "sfpjax-method", 1
 _KEYS = ("format", "version", "method", "parameters")
@@ -24,15 +24,25 @@ def save_method(path: PathLike, method: Any) -> None:
 
     The file appears whole or not at all. A function cannot be saved: give its values at each step instead.
     """
+    if isinstance(method, str | os.PathLike):
+        raise TypeError("The path comes first: save_method(path, method).")
+    text, target = method_text(method), Path(os.path.expanduser(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"{target}: there is no folder {target.parent}")
+    if target.is_dir():
+        raise ValueError(f"{target}: this is a folder, not a file")
+    save(target, lambda file: file.write_text(text, encoding="utf-8", newline="\n"))
+
+
+def method_text(method: Any) -> str:
+    """What a method's file holds."""
     from sfpjax._core import is_traced  # these load JAX, which reading an array must not
     from sfpjax._run import as_method
     from sfpjax.methods import fields_by_key, layers, nested_name
 
-    if isinstance(method, str | os.PathLike):
-        raise TypeError("The path comes first: save_method(path, method).")
     if is_traced(method):
         raise TypeError("save_method needs numbers: call it outside jit, vmap and grad.")
-    method, target = as_method(method), Path(os.path.expanduser(path))
+    method = as_method(method)
     stack = layers(method)
     name = nested_name([_name(layer, sfp.methods) for layer in stack])
     lines = [f'format = "{_FORMAT}"', f"version = {_VERSION}", f"method = {_string(name)}", "", "[parameters]"]
@@ -40,12 +50,7 @@ def save_method(path: PathLike, method: Any) -> None:
         lines += _entries(
             layer, {field.name: key for key, field in fields_by_key(method).items() if field.depth == depth}
         )
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"{target}: there is no folder {target.parent}")
-    if target.is_dir():
-        raise ValueError(f"{target}: this is a folder, not a file")
-    with atomic_path(target) as temporary:
-        temporary.write_text("\n".join(lines) + "\n", encoding="utf-8", newline="\n")
+    return "\n".join(lines) + "\n"
 
 
 def load_method(path: PathLike, cls: type | None = None) -> Any:

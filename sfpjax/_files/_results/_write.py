@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import csv
+import io
 import itertools
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import scipy.io
 from numpy.typing import ArrayLike
 
-from sfpjax._files._common import PathLike, at, listing
-from sfpjax._host import atomic_path
+from sfpjax._files._common import PathLike, listing
+from sfpjax._host import save
 
 if TYPE_CHECKING:
     import xarray
@@ -33,14 +34,16 @@ def check_output(path: PathLike, suffixes: Iterable[str]) -> Path:
         raise IsADirectoryError(f"{path}: this is a folder; give the name of a file")
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"{path}: cannot write this kind of file; end the name with one of {listing(suffixes)}")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist")
+    folder = Path(os.path.realpath(path)).parent if path.is_symlink() else path.parent
+    if not folder.is_dir():
+        raise FileNotFoundError(f"{path}: the folder {folder} does not exist")
     if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
         raise PermissionError(f"{path}: it exists and cannot be overwritten")
     try:
-        tempfile.TemporaryFile(dir=path.parent).close()
+        with tempfile.TemporaryFile(buffering=0, dir=folder) as file:
+            file.write(bytes(4096))  # a full disk may still take an empty file
     except OSError as error:
-        raise type(error)(f"{path}: cannot write in {path.parent} ({error.strerror})") from None
+        raise type(error)(f"{path}: cannot write in {folder} ({error.strerror})") from None
     return path
 
 
@@ -55,18 +58,17 @@ def write_answer(
     arrays = {name: np.asarray(part) for name, part in zip("xy", parts, strict=False)}
     if path.suffix.lower() in ROOMY_SUFFIXES:
         arrays |= {name: np.asarray(array) for name, array in more.items()}
-    with at(path), atomic_path(path) as temporary:
-        _WRITERS[path.suffix.lower()](temporary, arrays, facts)
+    save(path, lambda file: _WRITERS[path.suffix.lower()](file, arrays, facts))
 
 
 def write_runs(path: Path, runs: xarray.Dataset) -> None:
     """Write a sweep as NetCDF, or its steps, statuses and residuals as CSV with one run a row."""
-    with at(path), atomic_path(path) as temporary:
-        if path.suffix.lower() == ".nc":
-            _to_netcdf(temporary, runs)
-        else:
-            per_run = [name for name in runs if runs[name].dims == runs.status.dims]
-            runs[per_run].to_dataframe(runs.status.dims).to_csv(temporary, na_rep="NaN", lineterminator="\n")
+    if path.suffix.lower() == ".nc":
+        save(path, lambda file: _to_netcdf(file, runs))
+    else:
+        per_run = [name for name in runs if runs[name].dims == runs.status.dims]
+        table = runs[per_run].to_dataframe(runs.status.dims)
+        save(path, lambda file: table.to_csv(file, na_rep="NaN", lineterminator="\n"))
 
 
 def _write_npy(path: Path, arrays: _Arrays, facts: _Facts) -> None:
@@ -111,11 +113,43 @@ def _write_netcdf(path: Path, arrays: _Arrays, facts: _Facts) -> None:
 
 
 def _to_netcdf(path: Path, dataset: xarray.Dataset) -> None:
+    import h5netcdf
+    import xarray
+
     dataset = dataset.assign_attrs(_FORMAT | dataset.attrs).copy()
     owners: list[xarray.Dataset | xarray.Variable] = [dataset, *dataset.variables.values()]
     for owner in owners:
         owner.attrs = {name: _attribute(value) for name, value in owner.attrs.items() if value is not None}
-    dataset.to_netcdf(path, engine="h5netcdf")
+    # Given a path, HDF5 would take a lock, which some file systems lack.
+    with _DeferringFile(path, "w+") as raw:
+        try:
+            with h5netcdf.File(raw, "w") as file:
+                dataset.dump_to_store(xarray.backends.H5NetCDFStore(file, mode="w"))
+        finally:
+            if raw.error:
+                raise raw.error
+
+
+class _DeferringFile(io.FileIO):
+    """A file that notes a full disk in place of raising, since HDF5 crashes the process after a failed write."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        whole = rest = memoryview(data).cast("B")
+        try:
+            while rest:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = error
+            return 0
 
 
 def _attribute(value: object) -> object:

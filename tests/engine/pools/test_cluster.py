@@ -18,6 +18,7 @@ from sfpjax.sets import LevelSet, Point, Space
 
 distributed = pytest.importorskip("distributed")
 cloudpickle = pytest.importorskip("cloudpickle")
+DaskExecutor = pytest.importorskip("sfpjax._engine._pools._cluster").DaskExecutor
 
 
 @pytest.fixture(scope="module")
@@ -91,6 +92,28 @@ def test_a_sweep_survives_a_worker_killed_midway(client, tmp_path):
     killer.join()
     assert 0 < killed[0] < 4000
     np.testing.assert_array_equal(runs.steps, np.ceil(np.log(1e-3 / 30**0.5) / np.log1p(-grid["gamma"])))
+
+
+def test_a_long_sweep_asks_an_adaptive_cluster_for_more_workers(client, monkeypatch):
+    scheduler, expect = client.cluster.scheduler, DaskExecutor.expect
+    workers, deadline = len(scheduler.workers), time.monotonic() + 100
+
+    def stop_once_it_has_asked(self, chunks):
+        expect(self, chunks)
+        if chunks and client.sync(target) > workers:
+            raise InterruptedError
+        assert time.monotonic() < deadline or not chunks
+
+    async def target():
+        return scheduler.adaptive_target()
+
+    monkeypatch.setattr(DaskExecutor, "expect", stop_once_it_has_asked)
+    problem, grid = sfp.Problem(np.eye(30), Space(), Point(0.0)), {"gamma": np.linspace(1e-3, 2e-3, 10**7)}
+    with pytest.raises(InterruptedError):
+        sfp.sweep(problem, CQ(), grid, x0=1.0, tol=1e-3, executor=client)
+    while scheduler.unrunnable:  # and it takes its request back
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
 
 
 def test_what_is_no_client_is_refused():

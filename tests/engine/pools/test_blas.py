@@ -1,0 +1,71 @@
+"""BLAS keeps to one thread while the library works, and the user's setting comes back."""
+
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg  # noqa: F401  (loads the BLAS that JAX uses)
+from threadpoolctl import ThreadpoolController
+
+import sfpjax as sfp
+from sfpjax._host import one_blas_thread
+from sfpjax.methods import CQ
+from sfpjax.sets import Ball, Custom
+
+BLAS = ThreadpoolController().select(threading_layer="pthreads")
+pytestmark = pytest.mark.skipif(not BLAS.lib_controllers, reason="this BLAS has no pool that can be limited")
+
+
+def counts():
+    return {library["num_threads"] for library in BLAS.info()}
+
+
+@pytest.fixture
+def three_threads():
+    with BLAS.limit(limits=3):
+        yield
+        assert counts() == {3}
+
+
+def test_the_last_of_overlapping_blocks_restores_the_setting_from_any_thread():
+    with BLAS.limit(limits=None), ThreadPoolExecutor(1) as other:
+        first, second = one_blas_thread(), one_blas_thread()
+        other.submit(BLAS.limit, limits=3).result()
+        other.submit(first.__enter__).result()
+        second.__enter__()
+        other.submit(first.__exit__, None, None, None).result()
+        assert counts() == {1}
+        second.__exit__(None, None, None)
+        assert counts() == {3}
+
+
+def test_an_error_in_nested_blocks_restores_the_setting(three_threads):
+    with pytest.raises(KeyboardInterrupt), one_blas_thread(), one_blas_thread():
+        assert counts() == {1}
+        raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("call", [lambda problem: sfp.sweep(problem, CQ(), {"gamma": [0.1, 0.2]})])
+def test_runs_see_one_thread(three_threads, rng, call):
+    seen = set()
+
+    def project(x):
+        jax.debug.callback(lambda _: seen.update(counts()), x)
+        return x
+
+    call(sfp.Problem(rng.normal(size=(4, 3)), Custom(project), Ball(np.ones(4), 2.0)))
+    assert seen == {1}
+
+
+def test_the_limit_reaches_a_blas_that_jax_loads_only_inside_the_block():
+    script = """
+import jax.numpy as jnp, threadpoolctl
+from sfpjax._host import one_blas_thread
+with one_blas_thread():
+    jnp.linalg.cholesky(jnp.eye(2))
+    assert {library["num_threads"] for library in threadpoolctl.threadpool_info()} == {1}
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
