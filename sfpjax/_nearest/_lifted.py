@@ -81,7 +81,7 @@ def weighted_norm(copies: Pair, weights: Pair) -> Array:
 def _row_lengths(problem: Problem) -> Array:
     """The lengths of A's rows, averaged where a set needs one unit for several; 1 for an empty row."""
     A, zero = lax.stop_gradient(problem.A), problem._zeros()
-    if A._has_entries():
+    if A._structure().has_entries:
         ones = jax.tree.map(lambda part: jnp.ones_like(part.real), zero)
         squares = A._magnitudes(problem._dtype, power=2)._apply(ones).real
     else:

@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree
 from sfpjax._core import Pair, clip, matmul
 from sfpjax._problem._copies import origin
 from sfpjax._problem._problem import Problem
-from sfpjax.operators import Dense, Triplets, as_matrix, is_explicit
+from sfpjax.operators import Dense, Triplets, as_matrix
 from sfpjax.sets import Faces, Set, SetList, SetPair, Sets, opened
 
 SIGNS: PyTree = np.array([[-1], [1]], np.int8)
@@ -31,7 +31,8 @@ def why_not_polyhedral(problem: Problem) -> str | None:
     for member, _, faces in _kinds(problem):
         if faces is None:
             return f"it has the set {member!r:.60}"
-    return None if is_explicit(problem.A) else f"A is {problem.A!r:.60}, which is large and has no stored matrix"
+    A = problem.A
+    return None if A._structure().is_explicit else f"A is {A!r:.60}, which is large and has no stored matrix"
 
 
 def extra_rows(problem: Problem) -> int:

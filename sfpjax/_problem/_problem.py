@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, Record, Shape, as_data, as_vector, cast, working_dtype
-from sfpjax.operators import Compose, Difference, Identity, Operator, as_operator
+from sfpjax.operators import Compose, Difference, Identity, Operator, as_input, as_operator
 from sfpjax.sets import Point, Product, Set, SetList, SetPair, Sets, Space, displacements, violations
 
 
@@ -26,7 +26,7 @@ class _Feasibility(Record):
 
     def _violations(self, x: PyTree) -> Array:
         problem = self._standard()
-        x = problem.A._as_input(x)
+        x = as_input(problem.A, x)
         return jnp.concatenate([violations(problem.C, x), violations(problem.Q, problem.A._apply(x))])
 
     def _standard(self) -> "Problem":

@@ -44,7 +44,7 @@ class DefaultTolerance(eqx.Module):
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem = held(problem)  # a tolerance only steers
-        self.sizes = problem.A._magnitudes(problem._dtype) if problem.A._has_entries() else None
+        self.sizes = problem.A._magnitudes(problem._dtype) if problem.A._structure().has_entries else None
         zero = origin(problem)
         ones = jax.tree.map(lambda part: jnp.ones_like(part.real), zero.x)
         self.gains = self._terms(ones)

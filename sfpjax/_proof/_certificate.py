@@ -120,7 +120,7 @@ def judge(problem: Problem, sizes: Operator, directions: Pair) -> Verdict:
     """The check of `check_certificate`, for a prepared problem and the magnitudes of its operator."""
     K, slack = both_sets(problem), SLACK * float(jnp.finfo(problem._dtype).eps)
     length = norm(directions)
-    if not problem.A._has_entries():  # only exact scaling keeps u = −A*v where the terms of A*v cancel
+    if not problem.A._structure().has_entries:  # only exact scaling keeps u = −A*v where the terms of A*v cancel
         length = jnp.ldexp(jnp.ones_like(length), jnp.frexp(length)[1])
     supports = setwise(K, _full_support, jax.tree.map(lambda v: ratio(v, length), directions))
     directions, center, offset = jax.tree.transpose(jax.tree.structure(directions), None, supports)
@@ -132,7 +132,7 @@ def judge(problem: Problem, sizes: Operator, directions: Pair) -> Verdict:
     of_product = jax.tree.map(jnp.real, sizes._adjoint(of_v))
     terms = inner(weights, reach) + inner(of_product, total(K, reach).x)
     # An estimate of the entries may widen the margin, but must not excuse an imbalance.
-    round_off = slack * (of_u + of_product if problem.A._has_entries() else of_u)
+    round_off = slack * (of_u + of_product if problem.A._structure().has_entries else of_u)
     within = jax.tree.map(lambda e, bound: jnp.all(jnp.abs(e) <= bound), imbalance(problem, directions), round_off)
     proven = jnp.stack(jax.tree.leaves(within)).all() & (gap > slack * terms)
     return Verdict(directions, proven, gap, round_off)

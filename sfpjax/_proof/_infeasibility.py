@@ -164,7 +164,7 @@ def _without_noise(directions: Pair, units: Pair, count: Array | int) -> Pair:
 def _impossible_row(problem: Problem, sizes: Operator) -> Array | None:
     """For boxes, ±1 at the row whose bounds are furthest out of C's reach: a gap too small to show otherwise."""
     A, C, Q = problem.A, problem.C, problem.Q
-    if not (isinstance(C, Box) and isinstance(Q, Box | Point) and A._has_entries()):
+    if not (isinstance(C, Box) and isinstance(Q, Box | Point) and A._structure().has_entries):
         return None
     zero, image = origin(problem)
     if jnp.iscomplexobj(image):

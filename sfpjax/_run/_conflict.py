@@ -24,7 +24,7 @@ from sfpjax._problem import (
 )
 from sfpjax._proof import irreducible
 from sfpjax._run._solution import Solution, Status
-from sfpjax.operators import is_explicit, to_scipy
+from sfpjax.operators import to_scipy
 from sfpjax.sets import Product, SetList, Sets
 
 _SHOWN = 10
@@ -116,7 +116,7 @@ def conflict(problem: AnyProblem, solution: Solution) -> Conflict:
     bounds, weights = (np.concatenate([part[field] for part in parts]).astype(float) for field in (2, 3))
     if not bounds @ weights < 0:
         raise ValueError("This Solution is of another problem: its certificate does not separate these sets.")
-    if is_explicit(standard.A) and not any(map(np.iscomplexobj, directions)):
+    if standard.A._structure().is_explicit and not any(map(np.iscomplexobj, directions)):
         weights = irreducible(_on_x(standard, scipy.sparse.hstack([part.normals for part in parts])), bounds, weights)
 
     gap, labels, found = -(bounds @ weights), labels_of(problem), []

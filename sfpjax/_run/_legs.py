@@ -88,7 +88,7 @@ def run_in_stages(request: Request, history: str | None, length: int) -> Outcome
         return progress.run.status.item() == RUNNING
 
     relay, level = relay_of(request), 0 if entries <= _SMALL else None
-    is_sparse = any(isinstance(part, Sparse) for part in A._plain_parts())
+    is_sparse = any(issubclass(kind, Sparse) for kind in A._structure().kinds)
     if is_sparse and relay is not None and type(relay.first) is GraphSplitting:
         level = beside_a_factor
     # Sparse products wait for memory, so a short opening does not repay full optimization at any size.

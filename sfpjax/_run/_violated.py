@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 from sfpjax._core import as_count, standard_promotion
 from sfpjax._problem import AnyProblem, SplitEquality, as_start, require_problem
 from sfpjax._run._solution import Solution
+from sfpjax.operators import as_input
 from sfpjax.sets import Product, SetList, Sets
 
 
@@ -52,7 +53,7 @@ def most_violated(problem: AnyProblem, x: PyTree, count: int = 10) -> list[Viola
         raise TypeError("x must be a point or a Solution, not None.")
     standard = problem._standard()
     x = as_start(problem, x.x if isinstance(x, Solution) else x, name="x")
-    x = standard.A._as_input(jax.tree.map(lambda zero, part: zero + part, standard._zeros(), x))
+    x = as_input(standard.A, jax.tree.map(lambda zero, part: zero + part, standard._zeros(), x))
     image = standard.A._apply(x)
     if isinstance(problem, SplitEquality):
         parts = [("C", problem.C, x[0]), ("Q", problem.Q, x[1]), ("Ax = By", standard.Q, image)]

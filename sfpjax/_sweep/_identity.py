@@ -19,7 +19,7 @@ from sfpjax._sweep._results import versions
 from sfpjax._sweep._runs import MEASURE, Runs
 from sfpjax._tracing import Program, UnreadableError, bytes_of, code_digest, digest
 from sfpjax.methods import Method
-from sfpjax.operators import Sparse
+from sfpjax.operators import Sparse, sparsity_pattern
 from sfpjax.sets import displacements
 
 Identity = dict[str, Any]
@@ -198,7 +198,7 @@ def _summaries(node: PyTree, path: Path, swept: dict[Path, PyTree]) -> Iterator[
     if path in swept:
         return
     if isinstance(node, Sparse):
-        yield (*path, "pattern"), digest(repr(node.shape), *map(bytes_of, node._entries))
+        yield (*path, "pattern"), digest(repr(node.shape), *map(bytes_of, sparsity_pattern(node)))
     parts = {name: part for name, part in children(node).items() if not name.startswith("_") and part is not None}
     kind = "a function" if callable(node) else type(node).__name__
     yield path, _summary(node) if node is None or is_numeric(node) or isinstance(node, int | str) else kind

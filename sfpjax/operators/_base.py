@@ -1,7 +1,7 @@
-"""What every operator offers."""
+"""The contract of an operator, and what users can do with one."""
 
 import math
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,11 +13,27 @@ from sfpjax._core import Record, Shape, as_vector, cast, irregular, matmul, norm
 from sfpjax._tracing import compiled
 from sfpjax.operators._norm import operator_norm
 
-_PROBED_UP_TO = 1024  # rows and columns of a matrix-free operator whose entries are worth finding
+# Up to which sizes the entries of a matrix-free operator are computed, by products with unit vectors.
+_MAGNITUDES_UP_TO = 1024  # rows and columns
+_EXPLICIT_UP_TO = 2**20  # entries
+
+Entries = tuple[Array, Array, Array]  # rows, columns and values
 
 
-class Operator(Record):
-    """A linear map from arrays of `in_shape` to arrays of `out_shape`: the type of `problem.A`."""
+class Structure(NamedTuple):
+    """What is known of an operator's matrix from types and shapes alone."""
+
+    kinds: frozenset[type]  # of the operators that it combines, or its own
+    has_entries: bool  # `_magnitudes` is exact, and not an estimate of the typical entry
+    is_explicit: bool  # `_triplets` is affordable
+    stored: int  # how many entries `_triplets` lists
+
+
+class LinearMap(Record):
+    """What a kind of operator must provide (the shapes, `_apply` and `_adjoint`), and what it may override.
+
+    The defaults need nothing but products. None of these methods checks its arguments.
+    """
 
     if TYPE_CHECKING:  # a subclass gives each as a field or as a property
 
@@ -30,6 +46,47 @@ class Operator(Record):
     else:
         in_shape: eqx.AbstractVar[Shape]
         out_shape: eqx.AbstractVar[Shape]
+
+    def _apply(self, x: Array) -> Array:
+        """Ax."""
+        raise NotImplementedError
+
+    def _adjoint(self, y: Array) -> Array:
+        """A*y."""
+        raise NotImplementedError
+
+    def _takes_complex(self) -> bool | None:
+        """Whether x must be complex or must be real; None if the data decides."""
+        return None
+
+    def _zeros(self, dtype: np.dtype) -> PyTree:
+        """The origin of the domain."""
+        return jnp.zeros(self.in_shape, dtype)
+
+    def _prepared(self) -> Self:
+        """The same operator, with its values laid out for many products."""
+        return self
+
+    def _norm(self, dtype: np.dtype) -> Array:
+        """‖A‖, or an estimate from above."""
+        return operator_norm(self, self._zeros(dtype))
+
+    def _structure(self: PyTree) -> Structure:
+        """What the next two methods can tell."""
+        (m, n), kinds = self.shape, frozenset([type(self)])
+        return Structure(kinds, max(m, n) <= _MAGNITUDES_UP_TO, max(m, n) * n <= _EXPLICIT_UP_TO, m * n)
+
+    def _magnitudes(self: PyTree, dtype: np.dtype, power: int = 1) -> "Operator":
+        """The operator with the entries |a_ij|^power, or 0 where a_ij is; for a composition, that of its parts'."""
+        return _Magnitudes.of(self, dtype, power)
+
+    def _triplets(self: PyTree, dtype: np.dtype) -> Entries:
+        """The entries of a real operator's matrix. A place may be listed twice."""
+        return all_entries(self.to_dense().astype(dtype))
+
+
+class Operator(LinearMap):
+    """A linear map from arrays of `in_shape` to arrays of `out_shape`: the type of `problem.A`."""
 
     __array_ufunc__ = None  # NumPy must not take an operator for an array of objects
 
@@ -64,54 +121,30 @@ class Operator(Record):
         units = jnp.eye(self.shape[1], dtype=self._dtype()).reshape(self.shape[1], *self.in_shape)
         return jax.vmap(self._apply)(units).reshape(self.shape[::-1]).T
 
-    def _apply(self, x: Array) -> Array:
-        raise NotImplementedError
-
-    def _adjoint(self, y: Array) -> Array:
-        raise NotImplementedError
-
-    def _norm(self, dtype: np.dtype) -> Array:
-        return operator_norm(self, self._zeros(dtype))
-
-    def _zeros(self, dtype: np.dtype) -> PyTree:
-        """The origin of the domain."""
-        return jnp.zeros(self.in_shape, dtype)
-
-    def _takes_complex(self) -> bool | None:
-        """Whether x must be complex or must be real; None if the data decides."""
-        return None
-
     def _dtype(self) -> np.dtype:
         return working_dtype(self, complex_=self._takes_complex())
-
-    def _prepared(self) -> Self:
-        """The same operator, with its values laid out for many products."""
-        return self
-
-    def _plain_parts(self) -> list["Operator"]:
-        """The operators that it is made of."""
-        return [self]
-
-    def _has_entries(self) -> bool:
-        """Whether `_magnitudes` knows the entries, and does not merely estimate their typical size."""
-        return max(self.shape) <= _PROBED_UP_TO
-
-    def _magnitudes(self, dtype: np.dtype, power: int = 1) -> "Operator":
-        """The operator with the entries |a_ij|^power, or 0 where a_ij is; for a composition, that of its parts'."""
-        zero = self._zeros(np.finfo(dtype).dtype)
-        if self._has_entries():
-            units = jnp.eye(zero.size, dtype=zero.dtype).reshape(-1, *zero.shape)
-            entries = _raised(jax.vmap(self._apply)(units).reshape(zero.size, -1).T, power)
-        else:
-            probe = irregular(zero.shape, zero.dtype)
-            entries = (norm(self._apply(probe)) / norm(probe) / math.sqrt(self.shape[0])) ** power
-        return _Probed(entries, self.in_shape, self.out_shape)
 
     def _as_input(self, x: PyTree) -> PyTree:
         x = as_vector(x)
         if x.shape != self.in_shape:
             raise ValueError(f"The operator takes arrays of shape {self.in_shape}, not {x.shape}.")
         return x
+
+
+def as_input(A: Operator, x: PyTree) -> PyTree:
+    """A user's point as JAX arrays, if it has the shape that A takes."""
+    return A._as_input(x)
+
+
+def prepared_norm(A: Operator, dtype: np.dtype) -> Array:
+    """`A.norm()` for a prepared operator, traced in place."""
+    return A._norm(dtype)
+
+
+def all_entries(matrix: Array) -> Entries:
+    """Every entry of a dense matrix."""
+    rows, columns = jnp.indices(matrix.shape, np.int32)
+    return rows.ravel(), columns.ravel(), matrix.ravel()
 
 
 @compiled
@@ -122,8 +155,8 @@ def _jitted_norm(operator: Operator) -> Array:
 class Stored(Operator):
     """An operator whose floating-point arrays are its entries."""
 
-    def _has_entries(self) -> bool:
-        return True
+    def _structure(self) -> Structure:
+        return super()._structure()._replace(has_entries=True, is_explicit=True)
 
     def _magnitudes(self, dtype: np.dtype, power: int = 1) -> Operator:
         return jax.tree.map(lambda leaf: _raised(leaf, power) if leaf.dtype.kind in "fc" else leaf, self)
@@ -133,12 +166,23 @@ def _raised(entries: Array, power: int) -> Array:
     return jnp.abs(entries) ** power if power > 0 else jnp.where(entries == 0, 0, jnp.abs(entries) ** power)
 
 
-class _Probed(Operator):
-    """A real matrix that products have found out, or one number that stands for all its entries."""
+class _Magnitudes(Operator):
+    """|a_ij|^power for a matrix-free operator: a dense matrix if it is small, else one number for all entries."""
 
     entries: Array
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
+
+    @staticmethod
+    def of(A: Operator, dtype: np.dtype, power: int) -> Operator:
+        zero = A._zeros(np.finfo(dtype).dtype)
+        if A._structure().has_entries:
+            units = jnp.eye(zero.size, dtype=zero.dtype).reshape(-1, *zero.shape)
+            entries = _raised(jax.vmap(A._apply)(units).reshape(zero.size, -1).T, power)
+        else:  # an estimate of the entries' root mean square
+            probe = irregular(zero.shape, zero.dtype)
+            entries = (norm(A._apply(probe)) / norm(probe) / math.sqrt(A.shape[0])) ** power
+        return _Magnitudes(entries, A.in_shape, A.out_shape)
 
     def _apply(self, x: Array) -> Array:
         if self.entries.ndim:
@@ -184,11 +228,12 @@ class Adjoint(Operator):
     def _prepared(self) -> Self:
         return type(self)(self.operator._prepared())
 
-    def _plain_parts(self) -> list[Operator]:
-        return self.operator._plain_parts()
-
-    def _has_entries(self) -> bool:
-        return self.operator._has_entries()
+    def _structure(self) -> Structure:
+        return self.operator._structure()
 
     def _magnitudes(self, dtype: np.dtype, power: int = 1) -> Operator:
         return self.operator._magnitudes(dtype, power).H
+
+    def _triplets(self, dtype: np.dtype) -> Entries:
+        rows, columns, values = self.operator._triplets(dtype)
+        return columns, rows, values

@@ -6,12 +6,13 @@ from functools import reduce
 from itertools import accumulate, pairwise
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, Shape
-from sfpjax.operators._base import Operator
+from sfpjax.operators._base import Entries, Operator, Structure
 from sfpjax.operators._matrices import Dense, Diagonal
 from sfpjax.operators._sparse import Sparse, is_sparse
 
@@ -64,18 +65,21 @@ class _Combination(Operator):
         demands = {part._takes_complex() for part in self.parts} - {None}
         return all(demands) if demands else None
 
-    def _plain_parts(self) -> list[Operator]:
-        return [plain for part in self.parts for plain in part._plain_parts()]
-
-    def _has_entries(self) -> bool:
-        return all(part._has_entries() for part in self.parts)
+    def _structure(self) -> Structure:
+        kinds, has_entries, is_explicit, stored = zip(*(part._structure() for part in self.parts), strict=True)
+        return Structure(frozenset().union(*kinds), all(has_entries), all(is_explicit), sum(stored))
 
     def _magnitudes(self, dtype: np.dtype, power: int = 1) -> Operator:
         return type(self)(*(part._magnitudes(dtype, power) for part in self.parts))
 
 
+def joined(blocks: list[Entries]) -> Entries:
+    """The entries of all the blocks, whose indices are already those of the whole."""
+    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *blocks)
+
+
 def _into_domain(value: Array, whole: Operator) -> Array:
-    """An adjoint's value as a point of the domain, which one real part makes real."""
+    """An adjoint's value as a point of the domain, which is real if any part takes only real arrays."""
     return value.real if whole._takes_complex() is False else value
 
 
@@ -101,6 +105,10 @@ class Compose(_Combination):
     def _takes_complex(self) -> bool | None:
         demands = (part._takes_complex() for part in reversed(self.parts))
         return next((demand for demand in demands if demand is not None), None)
+
+    def _structure(self) -> Structure:
+        of_parts = super()._structure()  # but a product's entries are found as those of a matrix-free operator
+        return Operator._structure(self)._replace(kinds=of_parts.kinds, has_entries=of_parts.has_entries)
 
     def _apply(self, x: Array) -> Array:
         return reduce(lambda v, part: part._apply(v.reshape(part.in_shape)), reversed(self.parts), x)
@@ -133,6 +141,10 @@ class Stack(_Combination):
     @property
     def out_shape(self) -> Shape:
         return (sum(map(math.prod, self.sizes)),)
+
+    def _triplets(self, dtype: np.dtype) -> Entries:
+        blocks, tops = [part._triplets(dtype) for part in self.parts], accumulate(map(math.prod, self.sizes), initial=0)
+        return joined([(top + i, j, values) for (i, j, values), top in zip(blocks, tops, strict=False)])
 
     def _apply(self, x: Array) -> Array:
         return jnp.concatenate([part._apply(x.reshape(part.in_shape)).ravel() for part in self.parts])
@@ -175,6 +187,10 @@ class Difference(_Combination):
     def _magnitudes(self, dtype: np.dtype, power: int = 1) -> Operator:
         first, second = (part._magnitudes(dtype, power) for part in self.parts)
         return Difference(first, Compose(Diagonal(-jnp.ones(self.out_shape, np.finfo(dtype).dtype)), second))
+
+    def _triplets(self, dtype: np.dtype) -> Entries:
+        first, (rows, columns, values) = (part._triplets(dtype) for part in self.parts)
+        return joined([first, (rows, self.parts[0].shape[1] + columns, -values)])
 
     def _zeros(self, dtype: np.dtype) -> Pair:
         return Pair(*(part._zeros(dtype) for part in self.parts))

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from sfpjax._core import Shape, as_data, as_shape, describe, matmul, require_finite
-from sfpjax.operators._base import Stored
+from sfpjax.operators._base import Entries, Stored, Structure
 from sfpjax.operators._norm import operator_norm
 
-_EXACT_UP_TO = 512  # a dense Gram matrix is one product, so it pays for longer
+_EXACT_UP_TO = 512  # the side up to which the norm comes from eigenvalues; a dense Gram matrix is only one product
 
 
 class Dense(Stored):
@@ -51,7 +51,22 @@ class Dense(Stored):
         return operator_norm(self, self._zeros(dtype), _EXACT_UP_TO)
 
 
-class Diagonal(Stored):
+class _Entrywise(Stored):
+    """An operator whose matrix is diagonal."""
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.in_shape
+
+    def _structure(self) -> Structure:
+        return super()._structure()._replace(stored=self.shape[0])
+
+    def _triplets(self, dtype: np.dtype) -> Entries:
+        index = jnp.arange(self.shape[0], dtype=np.int32)
+        return index, index, self._apply(jnp.ones(self.in_shape, dtype)).ravel()
+
+
+class Diagonal(_Entrywise):
     """Multiplication entry by entry with `values`, an array of any shape: a mask, or weights."""
 
     values: Array
@@ -69,8 +84,6 @@ class Diagonal(Stored):
     def in_shape(self) -> Shape:
         return self.values.shape
 
-    out_shape = in_shape
-
     def _apply(self, x: Array) -> Array:
         return self.values * x
 
@@ -81,7 +94,7 @@ class Diagonal(Stored):
         return jnp.max(jnp.abs(self.values))
 
 
-class Identity(Stored):
+class Identity(_Entrywise):
     """x ↦ x on arrays of the given length or shape, for plain convex feasibility."""
 
     in_shape: Shape = eqx.field(static=True)
@@ -91,10 +104,6 @@ class Identity(Stored):
 
     def __repr__(self) -> str:
         return f"Identity({self.in_shape[0] if len(self.in_shape) == 1 else self.in_shape})"
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.in_shape
 
     def _apply(self, x: Array) -> Array:
         return x

@@ -42,7 +42,7 @@ def operator_norm(operator: PyTree, zero: PyTree, exact_up_to: int = _EXACT_UP_T
     else:
         top, vector = lax.stop_gradient(_lanczos(gram, start))
     value = scale * jnp.sqrt(jnp.maximum(top, 0))
-    attained = norm(image_of(_following(gram, vector, top)))
+    attained = norm(image_of(_differentiable_eigenvector(gram, vector, top)))
     return when_differentiating(value, value + (attained - lax.stop_gradient(attained)))
 
 
@@ -53,37 +53,40 @@ def gram_spectrum(columns: Array) -> tuple[Array, Array]:
 
 
 def _lanczos(gram: Product, start: Array) -> tuple[Array, Array]:
-    """An upper estimate of the top eigenvalue (the Ritz value plus its error bound), and its vector."""
+    """An upper estimate of the top eigenvalue (the Ritz value plus its error bound), and its vector.
+
+    α and β are the diagonal and the off-diagonal of the tridiagonal matrix.
+    """
 
     def extend(carry: tuple[Array, ...], weight: Array) -> tuple[tuple[Array, ...], PyTree]:
-        previous, current, coupling, total = carry
-        w = lax.stop_gradient(gram(current)) - coupling * previous
-        diagonal = inner(current, w)
-        w = w - diagonal * current
-        coupling = norm(w)
-        return (current, ratio(w, coupling), coupling, total + weight * current), (diagonal, coupling)
+        previous, current, beta, total = carry
+        w = lax.stop_gradient(gram(current)) - beta * previous
+        alpha = inner(current, w)
+        w = w - alpha * current
+        beta = norm(w)
+        return (current, ratio(w, beta), beta, total + weight * current), (alpha, beta)
 
     zero = jnp.zeros_like(start)
     first: tuple[Array, ...] = zero, start, zero[0], zero
-    _, (diagonal, coupling) = lax.scan(extend, first, jnp.zeros(_LANCZOS_STEPS, start.dtype))
-    values, vectors = jnp.linalg.eigh(jnp.diag(diagonal) + jnp.diag(coupling[:-1], 1) + jnp.diag(coupling[:-1], -1))
+    _, (alpha, beta) = lax.scan(extend, first, jnp.zeros(_LANCZOS_STEPS, start.dtype))
+    values, vectors = jnp.linalg.eigh(jnp.diag(alpha) + jnp.diag(beta[:-1], 1) + jnp.diag(beta[:-1], -1))
     # A second pass rebuilds the basis instead of storing it. Only derivatives need it.
     (*_, vector), _ = lax.scan(extend, first, vectors[:, -1])
-    return values[-1] + coupling[-1] * jnp.abs(vectors[-1, -1]), ratio(vector, norm(vector))
+    return values[-1] + beta[-1] * jnp.abs(vectors[-1, -1]), ratio(vector, norm(vector))
 
 
-def _following(gram: Product, vector: Array, top: Array) -> Array:
+def _differentiable_eigenvector(gram: Product, vector: Array, top: Array) -> Array:
     """The top eigenvector with its first-order response to the operator, which second derivatives need.
 
     The response is damped, so that it stays finite when the top eigenvalue is repeated.
     """
     shift = top * (1 + float(jnp.finfo(top.dtype).eps) ** 0.5) + (top == 0)
 
-    def across(v: Array) -> Array:
+    def deflated(v: Array) -> Array:
         return v - matmul(vector, v) * vector
 
-    pull = across(gram(vector))
+    residual = deflated(gram(vector))
     response, _ = jax.scipy.sparse.linalg.cg(
-        lambda v: shift * v - across(gram(across(v))), pull - lax.stop_gradient(pull), tol=1e-8, maxiter=200
+        lambda v: shift * v - deflated(gram(deflated(v))), residual - lax.stop_gradient(residual), tol=1e-8, maxiter=200
     )
-    return vector + across(response)
+    return vector + deflated(response)

@@ -1,7 +1,7 @@
 """Sparse matrices, with products that take a batch as columns.
 
-Each row is cut into pieces of one width. A product is then a short sum of gathered terms, which XLA fuses
-into one loop, and a sum over each row's pieces. The transpose has pieces of its own.
+The layout is a sliced ELLPACK: each row is cut into pieces of one width. A product is then a short sum of gathered
+terms, which XLA fuses into one loop, and a sum over each row's pieces. The transpose has pieces of its own.
 """
 
 import copy
@@ -25,7 +25,7 @@ from sfpjax._core import (
     standard_promotion,
     when_differentiating,
 )
-from sfpjax.operators._base import Stored
+from sfpjax.operators._base import Entries, Stored, Structure
 
 _WIDEST_PIECE = 16  # wider pieces compile slower and run no faster
 _COST_OF_A_PIECE = 3  # adding it to its row, in terms
@@ -49,12 +49,12 @@ class Sparse(Stored):
     out_shape: Shape = eqx.field(static=True)
     _entries: tuple[Array, Array]  # each value's row and column
     _pieces: tuple[_Pieces, _Pieces]  # of the matrix and of its transpose
-    _packed: tuple[Array, Array] | None
+    _packed: tuple[Array, Array] | None  # the values in the order of both, once prepared
 
     def __init__(self, matrix: PyTree, values: ArrayLike | None = None) -> None:
         if len(matrix.shape) != 2 or not matrix.shape[1]:
             raise ValueError(f"A must be a matrix with at least one column, not of shape {matrix.shape}.")
-        rows, columns, stored = _triplets(matrix)
+        rows, columns, stored = _coordinates(matrix)
         self.values = as_data(stored if values is None else values, "A")
         if np.shape(self.values) != stored.shape:
             raise ValueError(f"values must have shape {stored.shape}, not {np.shape(self.values)}.")
@@ -83,6 +83,14 @@ class Sparse(Stored):
         packed = self._pack(0), self._pack(1)
         return eqx.tree_at(lambda s: s._packed, self, packed, is_leaf=lambda leaf: leaf is None)
 
+    def _structure(self) -> Structure:
+        return super()._structure()._replace(stored=np.size(self.values))
+
+    def _triplets(self, dtype: np.dtype) -> Entries:
+        # Padding has the value 0, and may stand anywhere.
+        rows, columns = (jnp.minimum(index, size - 1) for index, size in zip(self._entries, self.shape, strict=True))
+        return rows, columns, jnp.asarray(self.values)
+
     def _apply(self, x: Array) -> Array:
         return _product(self._pack(0), self._pieces[0], x, self.shape[0])
 
@@ -90,12 +98,17 @@ class Sparse(Stored):
         return _product(self._pack(1), self._pieces[1], y, self.shape[1])
 
 
+def sparsity_pattern(A: Sparse) -> tuple[Array, Array]:
+    """The row and the column of each stored value."""
+    return A._entries
+
+
 def is_sparse(matrix: object) -> bool:
     """Whether this is a SciPy or JAX sparse matrix."""
     return scipy.sparse.issparse(matrix) or type(matrix).__module__.startswith("jax.experimental.sparse")
 
 
-def _triplets(matrix: PyTree) -> tuple[PyTree, PyTree, PyTree]:
+def _coordinates(matrix: PyTree) -> tuple[PyTree, PyTree, PyTree]:
     if scipy.sparse.issparse(matrix):
         if not matrix.dtype.isnative:  # SciPy builds such a matrix, but cannot compute with it
             matrix = copy.copy(matrix)

@@ -17,10 +17,10 @@ def small_entries(A: Operator, ones: PyTree) -> Array:
 
 
 def probed_terms(A: Operator, x: PyTree) -> Array:
-    """What stands for |A||x| where the entries are unknown, from products with uneven parts of x.
+    """An estimate of |A||x| where the entries are unknown, from products with random-like parts x = u + v.
 
-    Each row gets its own figure, so that a large one says nothing of the others. The parts' images fail to add
-    up by the round-off really made, which in a fast transform reaches rows whose own terms are all 0.
+    Row i gets max(|Ax|, |Au|, |Au + Av − Ax|/eps)ᵢ. The last term measures the round-off really made, which in a fast
+    transform reaches rows whose own terms are all 0.
     """
     whole = A._apply(x)
     eps = float(jnp.finfo(whole.dtype).eps)

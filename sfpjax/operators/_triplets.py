@@ -1,7 +1,6 @@
 """An operator as one plain matrix on flat vectors, dense or a list of entries, for those who need its entries."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -9,17 +8,15 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from sfpjax._core import IN_BOUNDS, Shape, matmul
-from sfpjax.operators._base import Adjoint, Operator, Stored
-from sfpjax.operators._combine import Difference, Stack
-from sfpjax.operators._matrices import Dense, Diagonal, Identity
-from sfpjax.operators._sparse import Sparse
+from sfpjax.operators._base import Operator, Stored, all_entries
+from sfpjax.operators._combine import joined
+from sfpjax.operators._matrices import Dense
 
-_FOUND_UP_TO = 2**20  # entries of a matrix that products must find out
 _PLAIN_UP_TO = 2**18  # stored entries up to which compiling a faster product does not pay
 
 
 class Triplets(Stored):
-    """A real matrix as a list of entries. Its products compile quickly; a large one borrows those of its parts."""
+    """A real matrix as a list of entries. A product is one scatter-add, or for a large one that of its `parts`."""
 
     rows: Array
     columns: Array
@@ -49,67 +46,18 @@ class Triplets(Stored):
         return jnp.zeros(shape, x.dtype).at[to].add(self.values * x.at[of].get(**IN_BOUNDS), **IN_BOUNDS)
 
 
-def is_explicit(A: Operator) -> bool:
-    """Whether `as_matrix` takes the operator."""
-    if isinstance(A, Stack | Difference):
-        return all(map(is_explicit, A.parts))
-    if isinstance(A, Adjoint):
-        return is_explicit(A.operator)
-    return isinstance(A, Stored) or max(A.shape) * A.shape[1] <= _FOUND_UP_TO
-
-
-def stored_entries(A: Operator) -> int:
-    """How many numbers the matrix of `as_matrix` holds."""
-    if isinstance(A, Stack | Difference):
-        return sum(map(stored_entries, A.parts))
-    if isinstance(A, Adjoint):
-        return stored_entries(A.operator)
-    if isinstance(A, Sparse | Triplets):
-        return np.size(A.values)
-    return A.shape[0] if isinstance(A, Diagonal | Identity) else A.shape[0] * A.shape[1]
-
-
 def as_matrix(A: Operator, below: Array) -> Dense | Triplets:
     """The matrix of a real operator, with more rows below it. It is dense only if all of A's entries are stored."""
     height, width = A.shape[0] + len(below), A.shape[1]
-    if stored_entries(A) == A.shape[0] * width:
+    if A._structure().stored == A.shape[0] * width:
         return Dense(jnp.vstack([A.to_dense().astype(below.dtype), below]))
-    rows, columns, values = _joined([_entries(A, below.dtype), _listed(below)], [A.shape[0], 0], axis=0)
+    i, j, extra = all_entries(below)
+    rows, columns, values = joined([A._triplets(below.dtype), (A.shape[0] + i, j, extra)])
     parts = (A, below) if values.size > _PLAIN_UP_TO else None
     return Triplets(rows, columns, values, parts, (width,), (height,))
 
 
 def to_scipy(A: Operator, dtype: np.dtype) -> scipy.sparse.csr_array:
-    """The matrix of an operator that `as_matrix` takes, on the host."""
-    rows, columns, values = map(np.asarray, _entries(A, dtype))
+    """The matrix of an explicit operator, on the host."""
+    rows, columns, values = map(np.asarray, A._triplets(dtype))
     return scipy.sparse.csr_array((values, (rows, columns)), A.shape, float)
-
-
-def _entries(A: Operator, dtype: np.dtype) -> list[Array]:
-    """Rows, columns and values."""
-    if isinstance(A, Sparse):  # padding has the value 0, and may stand anywhere
-        rows, columns = (jnp.minimum(index, size - 1) for index, size in zip(A._entries, A.shape, strict=True))
-        return [rows, columns, jnp.asarray(A.values)]
-    if isinstance(A, Diagonal | Identity):
-        index = jnp.arange(A.shape[0], dtype=np.int32)
-        return [index, index, A._apply(jnp.ones(A.in_shape, dtype)).ravel()]
-    if isinstance(A, Adjoint):
-        columns, rows, values = _entries(A.operator, dtype)
-        return [rows, columns, values]
-    if not isinstance(A, Stack | Difference):
-        return _listed(A.to_dense().astype(dtype))
-    parts, axis = [_entries(part, dtype) for part in A.parts], int(isinstance(A, Difference))
-    if axis:
-        parts[1][2] = -parts[1][2]
-    return _joined(parts, [part.shape[axis] for part in A.parts], axis)
-
-
-def _listed(matrix: Array) -> list[Array]:
-    return [*(index.ravel() for index in jnp.indices(matrix.shape, np.int32)), matrix.ravel()]
-
-
-def _joined(parts: list[list[Array]], sizes: list[int], axis: int) -> list[Array]:
-    """The entries of matrices that follow one another along an axis."""
-    for index, part in enumerate(parts):
-        part[axis] += sum(sizes[:index])
-    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)

@@ -117,7 +117,7 @@ def relay_for(problem: AnyProblem, dtype: np.dtype | None = None) -> Relay:
             problem = prepare(problem, dtype)
             if QuasiNewton.suits(problem):
                 return Relay(QuasiNewton(), 0)
-            kinds, side = {type(part) for part in problem.A._plain_parts()}, factor_side(problem)
+            kinds, side = problem.A._structure().kinds, factor_side(problem)
             stored = Linear not in kinds and not kinds.isdisjoint({Dense, Sparse})
             if side <= (_STORED_UP_TO if stored else _MATRIX_FREE_UP_TO):
                 return Relay(GraphSplitting(), handover_step(problem, side))

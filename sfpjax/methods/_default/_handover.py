@@ -5,7 +5,6 @@ Work is counted from shapes alone, in multiplications within a product of dense 
 
 from sfpjax._linalg import gram_cost
 from sfpjax._problem import Problem, extra_rows, why_not_polyhedral
-from sfpjax.operators import stored_entries
 
 _EARLIEST, _LATEST = 64, 4096
 _LARGEST_SIDE = 8192  # of a factor; a step holds three such matrices
@@ -20,7 +19,7 @@ def handover_step(problem: Problem, factor_side: int) -> int:
     """The steps of the first method, whose factor has this side, on a prepared problem; 0 if it takes them all."""
     if why_not_polyhedral(problem):
         return 0
-    (height, width), stored, below = problem.A.shape, stored_entries(problem.A), extra_rows(problem)
+    (height, width), stored, below = problem.A.shape, problem.A._structure().stored, extra_rows(problem)
     shape, entries = (height + below, width), stored + below * width
     if min(shape) > _LARGEST_SIDE:
         return 0

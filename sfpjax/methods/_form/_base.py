@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from sfpjax._core import Function, Pair, Record, as_arguments, as_function, cast, is_key, ratio
 from sfpjax._problem import AnyProblem, Problem, first_point, prepare
 from sfpjax.methods._form._schedules import as_schedule, value_at
-from sfpjax.operators import Operator
+from sfpjax.operators import Operator, prepared_norm
 from sfpjax.sets import LISTS_NEED, Set, count
 
 Ranges = dict[str, tuple[ArrayLike, ArrayLike]]
@@ -183,4 +183,4 @@ def inverse_lipschitz(problem: AnyProblem) -> Array:
 
 def _norm(problem: AnyProblem) -> Array:
     problem = problem._standard()
-    return problem.A.norm() if problem._kind is None else problem.A._norm(problem._dtype)
+    return problem.A.norm() if problem._kind is None else prepared_norm(problem.A, problem._dtype)
