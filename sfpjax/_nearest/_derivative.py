@@ -9,6 +9,7 @@ eigenvalues in [0, 1], and N = I − J, their Jacobian is
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
@@ -170,11 +171,14 @@ def _masked(sound: Array, tree: PyTree) -> PyTree:
 
 def _flattened(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     """One real vector, and the way back. JAX cannot transpose a solve if only some of its arrays have derivatives."""
-    leaves, structure = jax.tree.flatten(tree)
+    # An empty slice of a concatenation makes the XLA of JAX 0.12 spoil later LAPACK calls, so empty arrays stay out.
+    filled, empty = eqx.partition(tree, lambda leaf: leaf.size > 0)
+    leaves, structure = jax.tree.flatten(filled)
     parts, ways_back = zip(*map(as_real, leaves), strict=True)
     flat, unravel = ravel_pytree(parts)
 
     def unflatten(v: Array) -> PyTree:
-        return jax.tree.unflatten(structure, [back(part) for back, part in zip(ways_back, unravel(v), strict=True)])
+        found = [back(part) for back, part in zip(ways_back, unravel(v), strict=True)]
+        return eqx.combine(jax.tree.unflatten(structure, found), jax.tree.map(jnp.zeros_like, empty))
 
     return flat, unflatten

@@ -1,4 +1,4 @@
-"""What the first release saved opens whole and resumes, though defaults have changed since."""
+"""What the releases saved opens whole and resumes, though defaults have changed since."""
 
 import shutil
 from pathlib import Path
@@ -9,7 +9,8 @@ import released_sweeps
 
 import sfpjax as sfp
 
-SAMPLES = Path(__file__).with_name("checkpoints-first-release")
+HERE = Path(__file__).parent
+SAMPLES = sorted(folder.relative_to(HERE).as_posix() for folder in HERE.glob("checkpoints-*-release/*"))
 
 
 def assert_holds(runs, chunk):
@@ -20,10 +21,10 @@ def assert_holds(runs, chunk):
         np.testing.assert_array_equal(column[numbers], stored[name], strict=True)
 
 
-@pytest.mark.parametrize("name", sorted(folder.name for folder in SAMPLES.iterdir()))
-def test_a_finished_sweep_opens_whole_and_a_partial_one_resumes(tmp_path, name):
-    shutil.copytree(SAMPLES / name, tmp_path, dirs_exist_ok=True)
-    chunks, sweep = sorted(tmp_path.glob("chunk-*")), getattr(released_sweeps, name)
+@pytest.mark.parametrize("sample", SAMPLES)
+def test_a_finished_sweep_opens_whole_and_a_partial_one_resumes(tmp_path, sample):
+    shutil.copytree(HERE / sample, tmp_path, dirs_exist_ok=True)
+    chunks, sweep = sorted(tmp_path.glob("chunk-*")), getattr(released_sweeps, Path(sample).name)
     finished = sweep(tmp_path)
     assert sorted(tmp_path.glob("chunk-*")) == chunks
     for chunk in chunks:
@@ -41,8 +42,15 @@ def test_a_finished_sweep_opens_whole_and_a_partial_one_resumes(tmp_path, name):
     assert sweep(tmp_path).identical(resumed)
 
 
-@pytest.mark.parametrize(("name", "change"), [("auto_with_a_function", {"radius": 1.0}), ("schedule", {"gamma": 0.7})])
-def test_another_function_is_still_refused(tmp_path, name, change):
-    shutil.copytree(SAMPLES / name, tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize(
+    ("sample", "change"),
+    [
+        ("checkpoints-first-release/auto_with_a_function", {"radius": 1.0}),
+        ("checkpoints-first-release/schedule", {"gamma": 0.7}),
+        ("checkpoints-second-release/with_side_effects", {"gamma": 0.7}),
+    ],
+)
+def test_another_function_is_still_refused(tmp_path, sample, change):
+    shutil.copytree(HERE / sample, tmp_path, dirs_exist_ok=True)
     with pytest.raises(ValueError, match="belongs to another sweep"):
-        getattr(released_sweeps, name)(tmp_path, **change)
+        getattr(released_sweeps, Path(sample).name)(tmp_path, **change)
