@@ -25,6 +25,7 @@ from sfpjax._problem._problem import (
     prepare,
     require_problem,
 )
+from sfpjax._problem._relaxation import polyhedral_relaxation
 from sfpjax._problem._structures import Structures, read_structures
 from sfpjax._problem._suite import Instance, as_instances, is_suite
 from sfpjax._problem._tolerance import DefaultTolerance, warn_if_narrowed

@@ -7,6 +7,7 @@ from sfpjax._proof._infeasibility import (
     Hint,
     Search,
     begin_search,
+    can_be_proved_infeasible,
     continue_search,
     may_look,
     with_best,

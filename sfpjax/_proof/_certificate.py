@@ -13,7 +13,6 @@ from sfpjax._problem import (
     AnyProblem,
     Problem,
     both_sets,
-    counts,
     dtype_of,
     origin,
     prepare,
@@ -24,7 +23,7 @@ from sfpjax._problem import (
 )
 from sfpjax._tracing import compiled
 from sfpjax.operators import Operator
-from sfpjax.sets import Set
+from sfpjax.sets import Box, Point, Set, SetList, SetPair, Sets
 
 SLACK = 16  # the round-off that a proof is allowed, in units of the machine epsilon
 
@@ -97,10 +96,23 @@ def bounded_part(problem: Problem, directions: Pair) -> Pair:
 
 
 def balanced(problem: Problem, directions: Pair) -> Pair:
-    """The directions with u = −A*v, unless C is a list, whose sets' shares of u only refinement can find."""
+    """The directions with u = −A*v, as far as C allows."""
     u, v = directions
-    wanted = -problem.A._adjoint(total(problem.Q, v))
-    return Pair(jax.tree.map(lambda n, old, new: old if n > 1 else new, counts(problem.C), u, wanted), v)
+    return Pair(_with_sum(problem.C, u, -problem.A._adjoint(total(problem.Q, v))), v)
+
+
+def _with_sum(sets: Sets, u: PyTree, wanted: PyTree) -> PyTree:
+    """In a list, only a box can change one entry of its direction alone. Without one, refinement must find the sum."""
+    if isinstance(sets, SetPair):
+        return Pair(_with_sum(sets.first, u[0], wanted[0]), _with_sum(sets.second, u[1], wanted[1]))
+    if not isinstance(sets, SetList):
+        return wanted
+    boxes = np.flatnonzero([isinstance(sets.groups[group], Box | Point) for group, _ in sets.places])
+    if not boxes.size:
+        return u
+    members = jnp.arange(len(sets)).reshape(-1, *[1] * wanted.ndim)
+    takes = members == jnp.asarray(boxes)[jnp.abs(u[boxes]).argmax(0)][None]
+    return jnp.where(takes, (wanted - jnp.where(takes, 0, u).sum(0))[None], u)
 
 
 def no_verdict(problem: Problem) -> Verdict:

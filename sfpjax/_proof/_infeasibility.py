@@ -53,9 +53,14 @@ class Search(NamedTuple):
     distance: Array  # no point has a smaller residual; 0 without a certificate
 
 
+def can_be_proved_infeasible(problem: Problem) -> bool:
+    """Whether its kinds of set allow a certificate: Q must take part, unless the sets of C conflict."""
+    return problem.Q._has_support() or isinstance(problem.C, SetList)
+
+
 def begin_search(problem: Problem, x0: PyTree) -> Search | None:
-    """The search before the first step, or None if Q can take no part in a proof and C is one set."""
-    if not problem.Q._has_support() and not isinstance(problem.C, SetList):
+    """The search before the first step, or None if no certificate is possible."""
+    if not can_be_proved_infeasible(problem):
         return None
     zero = jnp.zeros((), jnp.finfo(problem._dtype).dtype)
     return Search(x0, zero + jnp.inf, zero + jnp.inf, spread(both_sets(problem), origin(problem)), zero)

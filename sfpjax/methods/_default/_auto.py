@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import cast, select, when_any
-from sfpjax._problem import AnyProblem, Problem, prepare
+from sfpjax._problem import AnyProblem, Problem, polyhedral_relaxation, prepare
 from sfpjax._proof import Aid
 from sfpjax._tracing import outline, remembered
 from sfpjax.methods._default._accelerated import AcceleratedCQ, Scaled
@@ -41,6 +41,9 @@ class Relay(NamedTuple):
 
 
 class _SecondLeg(InteriorPoint):
+    def prepare(self, problem: AnyProblem) -> InteriorParams:
+        return super().prepare(polyhedral_relaxation(prepare(problem)))
+
     def _aid(self, state: InteriorState, params: InteriorParams) -> Aid:
         return super()._aid(state, params)._replace(spent=False)
 
@@ -55,7 +58,7 @@ class RelayParams(eqx.Module):
     @property
     def problem(self) -> Problem:
         """The prepared problem."""
-        return self.second.problem
+        return self.first.problem
 
 
 class RelayState(NamedTuple):
@@ -73,7 +76,8 @@ class Auto(Method):
 
     A polyhedral problem that these leave open for as long as `InteriorPoint` would need is handed over to that.
     It takes every kind of problem, has no parameters, and can prove a problem infeasible. For dose-volume goals
-    in Q it runs L-BFGS instead.
+    in Q it runs L-BFGS instead. Of a problem that is not convex, `InteriorPoint` gets the polyhedral sets, to look
+    for a conflict among them.
     """
 
     def choose(self, problem: AnyProblem) -> GraphSplitting | AcceleratedCQ:
@@ -116,7 +120,7 @@ def relay_for(problem: AnyProblem, dtype: np.dtype | None = None) -> Relay:
         def look(problem: AnyProblem) -> Relay:
             problem = prepare(problem, dtype)
             if QuasiNewton.suits(problem):
-                return Relay(QuasiNewton(), 0)
+                return Relay(QuasiNewton(), handover_step(problem, 0))
             kinds, side = problem.A._structure().kinds, factor_side(problem)
             stored = Linear not in kinds and not kinds.isdisjoint({Dense, Sparse})
             if side <= (_STORED_UP_TO if stored else _MATRIX_FREE_UP_TO):

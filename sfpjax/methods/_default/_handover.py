@@ -4,7 +4,8 @@ Work is counted from shapes alone, in multiplications within a product of dense 
 """
 
 from sfpjax._linalg import gram_cost
-from sfpjax._problem import Problem, extra_rows, why_not_polyhedral
+from sfpjax._problem import Problem, both_sets, extra_rows, polyhedral_relaxation, why_not_polyhedral
+from sfpjax._proof import can_be_proved_infeasible
 
 _EARLIEST, _LATEST = 64, 4096
 _LARGEST_SIDE = 8192  # of a factor; a step holds three such matrices
@@ -17,12 +18,15 @@ _NEGLIGIBLE = 4e9  # beside compiling
 
 def handover_step(problem: Problem, factor_side: int) -> int:
     """The steps of the first method, whose factor has this side, on a prepared problem; 0 if it takes them all."""
-    if why_not_polyhedral(problem):
+    is_convex, problem = both_sets(problem).is_convex, polyhedral_relaxation(problem)
+    if why_not_polyhedral(problem) or not (is_convex or can_be_proved_infeasible(problem)):
         return 0
     (height, width), stored, below = problem.A.shape, problem.A._structure().stored, extra_rows(problem)
     shape, entries = (height + below, width), stored + below * width
     if min(shape) > _LARGEST_SIDE:
         return 0
+    if not is_convex:  # the relaxation is there for a proof, which must not delay the runs that succeed
+        return _LATEST
     kind = "dense" if stored == height * width else "sparse"
     product = _COST_OF_AN_ENTRY[kind] * entries
     newton = gram_cost(shape, entries)[0] + min(shape) ** 3 / 3 + _PRODUCTS_A_STEP * product + _OVERHEAD["interior"]
