@@ -38,8 +38,8 @@ def deblurring(
         raise ValueError(f"image must have rows, columns and at most an axis of colours, not shape {truth.shape}.")
     require_real(truth, "image")
     require_finite(truth, "image")
-    spread = _gaussian(blur, truth.shape[:2]) if kernel is None else _centred(kernel, truth.shape[:2])
-    transfer = np.fft.rfft2(spread / spread.sum()).astype(np.result_type(truth, np.complex64))
+    point_spread = _gaussian(blur, truth.shape[:2]) if kernel is None else _centred(kernel, truth.shape[:2])
+    transfer = np.fft.rfft2(point_spread / point_spread.sum()).astype(np.result_type(truth, np.complex64))
     transfer = transfer[..., None] if truth.ndim == 3 else transfer
     clean = np.fft.irfft2(transfer * np.fft.rfft2(truth, axes=(0, 1)), truth.shape[:2], (0, 1)).astype(truth.dtype)
     data = within_noise(clean, np.random.default_rng(as_count(seed, "seed")).normal(size=truth.shape), noise)

@@ -1,4 +1,4 @@
-"""Joseph's parallel-beam projector, with no matrix: it and its adjoint both gather, and neither scatters.
+"""Joseph's parallel-beam projector, with no matrix. It and its adjoint use only gathers, since scatters are slow.
 
 The pixel at (u, v) from the image's centre, with v upwards, meets the detector at axis + u cos θ + v sin θ.
 Pixels and detector bins have unit width.
@@ -15,7 +15,7 @@ def project(image: Array, angles: Array, axis: Array) -> Array:
     centred = jnp.arange(size, dtype=image.dtype) - (size - 1) / 2
     bins = jnp.arange(size, dtype=image.dtype) - jnp.asarray(axis, image.dtype)
     cos, sin = (fn(jnp.asarray(angles, image.dtype))[:, None] for fn in (jnp.cos, jnp.sin))
-    # A ray is sampled where it crosses each row or, if it is squarer to them, each column.
+    # A ray is sampled where it crosses each row or, if it is nearer to horizontal, each column.
     by_columns = abs(sin) > abs(cos)
     along, across = jnp.where(by_columns, sin, cos), jnp.where(by_columns, cos, sin)
     central, slope = bins / along + (size - 1) / 2, across / along

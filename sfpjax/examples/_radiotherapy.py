@@ -50,7 +50,7 @@ def radiotherapy(dose: PyTree = None, structures: Structures | None = None) -> C
         require(np.less_equal, f"{name!r} overlaps a structure whose bounds leave no dose for both", lower, upper)
     if not others:
         return Case(Problem(A, Box(0, np.inf), Box(lower, upper)), dose=A, structures=structures)
-    # After every voxel's dose comes a copy of its structure's for each other goal.
+    # Ax is the dose of all voxels, followed by a copy of a structure's doses for each goal that is not a box.
     copies = scipy.sparse.eye_array(voxels, dtype=np.float32, format="csr")[np.concatenate(blocks)]
     Q = Product([Box(lower, upper), *others], list(map(len, blocks)))
     return Case(Problem(Compose(copies, A), Box(0, np.inf), Q), dose=A, structures=structures)
@@ -63,9 +63,9 @@ def _synthetic_case() -> tuple[scipy.sparse.csr_array, Structures]:
     radius = np.abs(plane)
     beams = []
     for direction in np.exp(2j * np.pi * np.arange(9) / 9):
-        seen = (plane / direction)[:, None]
-        depth = np.sqrt(np.maximum(1 - seen.imag**2, 0)) + seen.real
-        profile = np.exp(-(((seen.imag - np.linspace(-0.6, 0.6, 21)) / 0.05) ** 2))
+        rotated = (plane / direction)[:, None]
+        depth = np.sqrt(np.maximum(1 - rotated.imag**2, 0)) + rotated.real
+        profile = np.exp(-(((rotated.imag - np.linspace(-0.6, 0.6, 21)) / 0.05) ** 2))
         beams.append((radius <= 1)[:, None] * np.exp(-0.5 * depth) * profile * (profile > 1e-3))
     target = (radius >= 0.28) & (radius <= 0.52) & (plane.imag > -0.2)
     structures = {"target": (target, 57, 63), "organ": (radius <= 0.16, 0, 20), "body": (radius <= 1, 0, 63)}

@@ -68,7 +68,7 @@ def differences(x: Array) -> Array:
 
 
 def within_noise(clean: np.ndarray, error: np.ndarray, noise: float) -> Ball:
-    """The ball about noisy data that just reaches the clean data."""
+    """The ball about the noisy data whose radius is the noise's norm, so that the clean data lies on its boundary."""
     require_size(noise, "noise")
     radius = noise * np.linalg.norm(clean)
     return Ball((clean + radius * error / np.linalg.norm(error)).astype(clean.dtype), radius)

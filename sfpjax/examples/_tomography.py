@@ -91,10 +91,10 @@ def _as_radians(angles: ArrayLike | None, rows: int | None) -> np.ndarray:
 
 
 def _rebin(sinogram: np.ndarray, bins: int) -> np.ndarray:
-    """The mean of each row over each of `bins` equal stretches."""
+    """The mean of each row over each of `bins` equal intervals."""
     width = sinogram.shape[1]
     edges = np.linspace(0, width, bins + 1)
-    covered = np.clip(edges - np.arange(width)[:, None], 0, 1)  # of each column, by all that is left of an edge
+    covered = np.clip(edges - np.arange(width)[:, None], 0, 1)  # each column's share left of each edge
     return (sinogram @ np.diff(covered) * bins / width).astype(sinogram.dtype)
 
 

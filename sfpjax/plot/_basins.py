@@ -20,8 +20,8 @@ from sfpjax.plot._style import COLORMAP, FAILURES, PLAIN, figure_of, legend_belo
 
 _COLORINGS = ("steps", "limit")
 _MAX_BINS, _MAX_SHADES = 12, 7
-_TINT = (0.72, 0.8, 1.0)  # of the bar of shades, since grey is a failure's; its blue is the share of light
-_DARKEST, _AT_REST = 0.45, 0.8
+_TINT = (0.72, 0.8, 1.0)  # the colour bar's shades are blue, since grey marks failures; blue is then the brightness
+_DARKEST, _FIXED_POINT_SHADE = 0.45, 0.8
 _MAX_STRETCH = 4  # of a rectangle that is still drawn to scale
 
 
@@ -54,7 +54,7 @@ def basins(
     limits, lines = Limits(runs) if color == "limit" else None, read_paths(runs, paths)
     kinds, colors, labels = _classify(runs, levels, limits)
 
-    has_key = limits is not None and limits.owners is None
+    has_key = limits is not None and limits.clusters is None
     ax = panel(ax, (6.0 + 1.4 * has_key, 4.8 if problem is None and limits is None else 5.1))
     (left, right), (bottom, top) = _extent(runs.x1.values), _extent(runs.x2.values)
     to_scale = 1 / _MAX_STRETCH <= (right - left) / (top - bottom) <= _MAX_STRETCH
@@ -90,8 +90,8 @@ def _extent(values: np.ndarray) -> tuple[float, float]:
 
 
 def _shaded(runs: xarray.Dataset, limits: Limits, pixels: np.ndarray) -> np.ndarray:
-    """The pixels with each limit's colour, as dark as the bar is for its steps. A run at rest has no steps to show."""
-    light = np.where(succeeded(runs.status.values), pixels[..., 2], _AT_REST)
+    """Each limit's colour, darkened by its steps. Runs that stalled at a fixed point all get one shade."""
+    light = np.where(succeeded(runs.status.values), pixels[..., 2], _FIXED_POINT_SHADE)
     pixels[limits.reached] = np.clip(limits.colors * light[limits.reached, None], 0, 1)
     pixels[runs.feasible_start.values.astype(bool)] = 1
     return pixels

@@ -15,14 +15,23 @@ from sfpjax._sweep import DECIBELS
 from sfpjax.plot._axis import plain_log_ticks
 from sfpjax.plot._histories import ColorAxis, Curve, Result, histories_of
 from sfpjax.plot._labels import quantity_name
-from sfpjax.plot._lines import line_style, name_lines, panel_for
-from sfpjax.plot._style import COLORMAP, PLAIN, figure_of, legend
+from sfpjax.plot._style import (
+    COLORMAP,
+    CURVES_AND_LEGEND_SIZE,
+    CURVES_SIZE,
+    PLAIN,
+    figure_of,
+    legend,
+    legend_beside,
+    line_style,
+    panel,
+)
 
 _MAX_PANELS = 4
 _MAX_LABELS_INSIDE = 6
 _MAX_NAMED_SETTINGS = 12
-_POOLED = "median and range"
-_RUNAWAY = 6  # decades above every start at which a curve has diverged
+_MEDIAN_AND_RANGE = "median and range"
+_DIVERGENCE_DECADES = 6  # decades above every start at which a curve has diverged
 
 Styles = dict[str, dict[str, Any]]
 
@@ -39,8 +48,8 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Figure:
     curves, quantity, color_axis = histories_of(result)
     styles = {label: line_style(number) for number, label in enumerate(dict.fromkeys(one.label for one in curves))}
     panels = list(dict.fromkeys(curve.panel for curve in curves))
-    floor, name = None if quantity in DECIBELS else _floor(curves), quantity_name(quantity)
-    view = _view(curves, floor) if floor or quantity in DECIBELS else None
+    floor, name = None if quantity in DECIBELS else _zero_level(curves), quantity_name(quantity)
+    y_limits = _y_limits(curves, floor) if floor or quantity in DECIBELS else None
     if ax is None and 1 < len(panels) <= _MAX_PANELS:
         size = (3.2 * len(panels) + 0.8, 3.6 + 0.2 * -(-len(styles) // 3))
         figure, axes = plt.subplots(1, len(panels), figsize=size, sharey=True, layout="constrained")
@@ -48,21 +57,22 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Figure:
         for one, title in zip(axes, panels, strict=True):
             lines |= _draw(one, [curve for curve in curves if curve.panel == title], styles, floor)
             one.set_title(title, fontsize="medium", **PLAIN)
-        _label_values(axes[0], view, name, _POOLED * (len(curves) > len({curve[:2] for curve in curves})))
+        _label_y_axis(axes[0], y_limits, name, _MEDIAN_AND_RANGE * (len(curves) > len({curve[:2] for curve in curves})))
         named = [(line, label) for label, line in lines.items()]
         legend(figure, named, loc="outside lower center", ncols=min(len(styles), 3), frameon=False)
         return figure
 
     if color_axis is not None and len(styles) > _MAX_NAMED_SETTINGS:
-        ax = panel_for(ax, legend_beside=False)
+        ax = panel(ax, CURVES_SIZE)
         _draw(ax, curves, _colored_by(ax, color_axis), floor, bands=False)
-        _label_values(ax, view, name, "median" * (len(curves) > len(styles)))
+        _label_y_axis(ax, y_limits, name, "median" * (len(curves) > len(styles)))
     else:
         crowded = len(styles) > _MAX_LABELS_INSIDE
-        ax = panel_for(ax, legend_beside=crowded)
+        ax = panel(ax, CURVES_AND_LEGEND_SIZE if crowded else CURVES_SIZE)
         lines = _draw(ax, curves, styles, floor)
-        name_lines(ax, [(line, label) for label, line in lines.items() if label], beside=crowded)
-        _label_values(ax, view, name, _POOLED * (len(curves) > len(styles)))
+        if named := [(line, label) for label, line in lines.items() if label]:
+            (legend_beside if crowded else legend)(ax, named)
+        _label_y_axis(ax, y_limits, name, _MEDIAN_AND_RANGE * (len(curves) > len(styles)))
     return figure_of(ax)
 
 
@@ -78,9 +88,9 @@ def _colored_by(ax: Axes, axis: ColorAxis) -> Styles:
     return {label: {"color": colors.cmap(norm(place))} for label, place in places.items()}
 
 
-def _label_values(ax: Axes, view: tuple[float, float] | None, name: str, pooling: str) -> None:
-    if view:
-        ax.set_ylim(view)
+def _label_y_axis(ax: Axes, y_limits: tuple[float, float] | None, name: str, pooling: str) -> None:
+    if y_limits:
+        ax.set_ylim(y_limits)
     if pooling:
         name = f"{name}, {pooling}" if name.endswith(")") else f"{name} ({pooling})"
     ax.set_ylabel(name, **PLAIN)
@@ -89,7 +99,7 @@ def _label_values(ax: Axes, view: tuple[float, float] | None, name: str, pooling
         plain_log_ticks(ax.yaxis, high / low)
 
 
-def _floor(curves: list[Curve]) -> float | None:
+def _zero_level(curves: list[Curve]) -> float | None:
     """Where a logarithmic scale draws zero: a decade below the least positive value. None if some are negative."""
     values = np.concatenate([curve.values for curve in curves]).astype(float)
     if (values < 0).any():
@@ -98,7 +108,7 @@ def _floor(curves: list[Curve]) -> float | None:
     return float(positive.min()) / 10 if positive.size else 1e-16
 
 
-def _view(curves: list[Curve], floor: float | None) -> tuple[float, float] | None:
+def _y_limits(curves: list[Curve], floor: float | None) -> tuple[float, float] | None:
     """Limits that let diverging curves leave the picture; None unless some diverge and some do not.
 
     Without a floor the values are decibels, which fall as a run diverges.
@@ -107,11 +117,11 @@ def _view(curves: list[Curve], floor: float | None) -> tuple[float, float] | Non
     decades = [-values / 20 if floor is None else np.log10(np.maximum(values, floor)) for values in arrays]
     lowest = -np.inf if floor is None else np.log10(floor)
     starts = np.concatenate([run[np.isfinite(run) & (run > lowest)][:1] for run in decades])
-    bound = starts.max(initial=-np.inf) + _RUNAWAY
-    sound = [run for run in decades if run[-1] <= bound]
-    if not sound or not any((run[np.isfinite(run)] > bound).any() for run in decades if not run[-1] <= bound):
+    bound = starts.max(initial=-np.inf) + _DIVERGENCE_DECADES
+    bounded = [run for run in decades if run[-1] <= bound]
+    if not bounded or not any((run[np.isfinite(run)] > bound).any() for run in decades if not run[-1] <= bound):
         return None
-    shown = np.concatenate([starts, *sound])
+    shown = np.concatenate([starts, *bounded])
     low, high = shown[np.isfinite(shown)].min(), min(shown[np.isfinite(shown)].max(), 100)
     low, high = low - 0.05 * (high - low + 1), high + 0.15 * (high - low + 1)
     return (-20 * high, -20 * low) if floor is None else (10**low, 10**high)

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 
 from sfpjax._core import as_data, require_finite, require_real
 from sfpjax._problem import Structures, read_structures
-from sfpjax.plot._style import CURVE_COLORS, DASHES, figure_of, legend, panel
+from sfpjax.plot._style import CURVE_COLORS, DASHES, figure_of, legend_beside, panel
 from sfpjax.sets import Box, DoseVolume, Set
 
 _MOST_POINTS = 2000  # on a curve
@@ -62,7 +62,7 @@ def dose_volume(doses: ArrayLike, structures: Structures, *, ax: Axes | None = N
     ax.set(xlabel="dose", ylabel="volume (%)", ylim=(-3, 103))
     ax.set_xlim(left=min(doses.min(), 0))
     ax.grid(alpha=0.25)
-    legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    legend_beside(ax, entries)
     return figure_of(ax)
 
 

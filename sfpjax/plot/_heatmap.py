@@ -64,17 +64,17 @@ def heatmap(
     pooled = [dim for dim in case_dims(runs) if dim not in dims]
     table = median_runs(runs, variable, pooled)
     choice = recommend(runs, variable) if variable in _RANKED else None
-    top = None if choice is None else _place_of(choice, table, variable)
+    star = None if choice is None else _star_index(choice, table, variable)
     fallback = choice or recommend(runs, "steps") or recommend(runs, "residual")
-    anchor = dict.fromkeys(map(str, table.status.dims), 0) | (top or (fallback.place if fallback else {}))
-    held = {dim: i for dim, i in anchor.items() if dim not in dims}
+    default_index = dict.fromkeys(map(str, table.status.dims), 0) | (star or (fallback.place if fallback else {}))
+    held = {dim: i for dim, i in default_index.items() if dim not in dims}
 
     title = ", ".join(filter(None, [runs.attrs.get("method"), setting(table, held, symbol)]))
     label = ", ".join(filter(None, [quantity_name(variable), median_text(runs, pooled)]))
     entries = _legend_entries(table, variable, held, choice)
     table = table.isel(held)
     if len(dims) > 2:
-        figure = _draw_panels(table, variable, dims, anchor, top, label)
+        figure = _draw_panels(table, variable, dims, default_index, star, label)
         figure.suptitle(title, **PLAIN)
         legend(figure, entries, loc="outside lower center", ncols=len(entries), frameon=False)
         return figure
@@ -82,10 +82,10 @@ def heatmap(
     ax = panel(ax, (5.6, 4.8 if len(dims) == 2 else 3.8))
     if len(dims) == 2:
         colors = _colors(table, variable)
-        _draw_map(ax, table, variable, dims, colors, top)
+        _draw_map(ax, table, variable, dims, colors, star)
         _colorbar(colors, [ax], label)
     else:
-        _draw_curve(ax, table, variable, dims[0], top)
+        _draw_curve(ax, table, variable, dims[0], star)
     ax.set_xlabel(symbol(dims[0]), **PLAIN)
     ax.set_ylabel(symbol(dims[1]) if len(dims) == 2 else label, **PLAIN)
     ax.set_title(title, **PLAIN)
@@ -123,14 +123,14 @@ def _is_a_sample(runs: xarray.Dataset, dim: str) -> bool:
     if dim not in case_dims(runs):
         return False
     keys = [runs[key].values for key in dim.split(",") if key in runs.coords and runs[key].dtype.kind == "f"]
-    return not any(_in_order(values) or all(f"{v:.3g}" == f"{v:.6g}" for v in values) for values in keys)
+    return not any(_is_monotonic(values) or all(f"{v:.3g}" == f"{v:.6g}" for v in values) for values in keys)
 
 
-def _in_order(values: np.ndarray) -> bool:
+def _is_monotonic(values: np.ndarray) -> bool:
     return bool((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all())
 
 
-def _place_of(choice: Choice, table: xarray.Dataset, variable: str) -> Index:
+def _star_index(choice: Choice, table: xarray.Dataset, variable: str) -> Index:
     """Where the star goes. Along starts or problems that are drawn, that is the setting's median run."""
     cases = table.isel(choice.place)
     order = np.argsort(costs(cases, variable)[0], axis=None, kind="stable")
@@ -187,7 +187,7 @@ def _colorbar(colors: ScalarMappable | None, axes: list[Axes], label: str) -> No
 
 
 def _draw_map(
-    ax: Axes, table: xarray.Dataset, variable: str, dims: list[str], colors: ScalarMappable | None, top: Index | None
+    ax: Axes, table: xarray.Dataset, variable: str, dims: list[str], colors: ScalarMappable | None, star: Index | None
 ) -> None:
     table = table.transpose(dims[1], dims[0])
     measured = _measured(table, variable)
@@ -200,11 +200,11 @@ def _draw_map(
     ax.pcolormesh(across.edges, up.edges, pixels, rasterized=True)
     across.apply(ax.xaxis)
     up.apply(ax.yaxis)
-    if top is not None:
-        ax.plot(across.centers[top[dims[0]]], up.centers[top[dims[1]]], clip_on=False, **_STAR)  # type: ignore[arg-type]
+    if star is not None:
+        ax.plot(across.centers[star[dims[0]]], up.centers[star[dims[1]]], clip_on=False, **_STAR)  # type: ignore[arg-type]
 
 
-def _draw_curve(ax: Axes, table: xarray.Dataset, variable: str, dim: str, top: Index | None) -> None:
+def _draw_curve(ax: Axes, table: xarray.Dataset, variable: str, dim: str, star: Index | None) -> None:
     across, measured = scale_of(table, dim), _measured(table, variable)
     values = np.where(measured & np.isfinite(table[variable].values), table[variable].values, np.nan)
     for status, failure in FAILURES.items():
@@ -212,8 +212,8 @@ def _draw_curve(ax: Axes, table: xarray.Dataset, variable: str, dim: str, top: I
         spans = [(across.edges[i], across.edges[i + 1] - across.edges[i]) for i in failed]
         ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), color=failure.color, linewidth=0)
     ax.plot(across.centers, values, marker="o" if values.size <= 64 else "", markersize=4, color="#31688e")
-    if top is not None:
-        ax.plot(across.centers[top[dim]], values[top[dim]], **_STAR)  # type: ignore[arg-type]
+    if star is not None:
+        ax.plot(across.centers[star[dim]], values[star[dim]], **_STAR)  # type: ignore[arg-type]
     if np.isfinite(values).any():
         low, high = np.nanmin(values), np.nanmax(values)
         if high > 8 * low > 0 and variable not in DECIBELS:
@@ -227,10 +227,10 @@ def _draw_curve(ax: Axes, table: xarray.Dataset, variable: str, dim: str, top: I
 
 
 def _draw_panels(
-    table: xarray.Dataset, variable: str, dims: list[str], anchor: Index, top: Index | None, label: str
+    table: xarray.Dataset, variable: str, dims: list[str], default_index: Index, star: Index | None, label: str
 ) -> Figure:
     most = _MAX_PANELS if len(dims) == 3 else _MAX_PANELS_A_SIDE
-    across, *down = ([{dim: i} for i in _spread(table.sizes[dim], most, anchor[dim])] for dim in dims[2:])
+    across, *down = ([{dim: i} for i in _evenly_spaced(table.sizes[dim], most, default_index[dim])] for dim in dims[2:])
     places = [column | row for row in (down[0] if down else [{}]) for column in across]
     columns = len(across) if down or len(across) <= 4 else math.ceil(math.sqrt(len(across)))
     rows = math.ceil(len(places) / columns)
@@ -240,8 +240,8 @@ def _draw_panels(
     )
     colors, axes = _colors(table, variable), list(grid.flat)
     for number, (ax, place) in enumerate(zip(axes, places, strict=False)):
-        starred = top is not None and place.items() <= top.items()
-        _draw_map(ax, table.isel(place), variable, dims, colors, top if starred else None)
+        starred = star is not None and place.items() <= star.items()
+        _draw_map(ax, table.isel(place), variable, dims, colors, star if starred else None)
         ax.set_title(setting(table, place, symbol), fontsize="small", **PLAIN)
         if number + columns >= len(places):
             ax.set_xlabel(symbol(dims[0]), **PLAIN)
@@ -254,7 +254,7 @@ def _draw_panels(
     return figure
 
 
-def _spread(count: int, most: int, wanted: int) -> list[int]:
+def _evenly_spaced(count: int, most: int, wanted: int) -> list[int]:
     """At most `most` evenly spread indices below `count`, `wanted` among them."""
     chosen = np.linspace(0, count - 1, min(count, most)).round().astype(int)
     chosen[np.abs(chosen - wanted).argmin()] = wanted

@@ -36,7 +36,7 @@ def draw_outlines(ax: Axes, runs: xarray.Dataset, problem: AnyProblem) -> list[t
     entries: list[tuple[Artist, str]] = []
     sides = np.moveaxis(np.asarray(_violations(problem, plane, x1, x2)), -1, 0)
     for violation, (label, style) in zip(sides, _STYLES.items(), strict=True):
-        if (level := _just_outside(violation)) is not None:
+        if (level := _contour_level(violation)) is not None:
             lines = ax.contour(x1, x2, violation, [level], colors="black", linestyles=style, linewidths=1)
             lines.set_path_effects(_HALO)  # type: ignore[arg-type]
             entries.append((Line2D([], [], color="black", linestyle=style, linewidth=1), label))
@@ -57,18 +57,18 @@ def _violations(problem: Problem, plane: tuple[np.ndarray, ...], x1: np.ndarray,
     return jax.lax.map(lambda b: jax.vmap(at, (0, None))(x1, b), x2)
 
 
-def _just_outside(violation: np.ndarray) -> float | None:
+def _contour_level(violation: np.ndarray) -> float | None:
     """The violation about one grid cell from the set; None if the set misses the map or covers it.
 
     The contour at 0 would be a staircase, and would miss a set without interior, such as a line.
     """
     violation = np.where(np.isfinite(violation), violation, np.nan)
-    change = np.hypot(_steeper_side(violation), _steeper_side(violation.T).T)
+    change = np.hypot(_largest_difference(violation), _largest_difference(violation.T).T)
     near = (violation > 0) & (violation <= 2 * change)
     return 0.75 * float(np.median(change[near])) if near.any() else None
 
 
-def _steeper_side(values: np.ndarray) -> np.ndarray:
+def _largest_difference(values: np.ndarray) -> np.ndarray:
     """The larger change to the next row, up or down. A central difference would cancel across a thin set."""
     changes = np.pad(np.abs(np.diff(values, axis=0)), [(1, 1), (0, 0)], mode="edge")
     return np.maximum(changes[:-1], changes[1:])

@@ -8,8 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from sfpjax._compare import Comparison
 from sfpjax._host import unknown
 from sfpjax.plot._axis import plain_log_ticks
-from sfpjax.plot._lines import line_style, name_lines, panel_for
-from sfpjax.plot._style import figure_of
+from sfpjax.plot._style import CURVES_AND_LEGEND_SIZE, figure_of, legend_beside, line_style, panel
 
 _COSTS = {"steps": "fewest steps", "applications": "fewest applications", "seconds": "least time"}
 
@@ -30,7 +29,7 @@ def profile(comparison: Comparison, cost: str = "steps", *, ax: Axes | None = No
         raise ValueError(unknown("cost", cost, _COSTS))
     ratios = _ratios(comparison, cost)
     widest = np.max(ratios, where=np.isfinite(ratios), initial=1.5) ** 1.1
-    ax, entries = panel_for(ax, legend_beside=True), []
+    ax, entries = panel(ax, CURVES_AND_LEGEND_SIZE), []
     for number, (method, own) in enumerate(zip(comparison.methods, ratios, strict=True)):
         factors = np.unique([1, *own[np.isfinite(own)], widest])
         shares = np.searchsorted(np.sort(own), factors, side="right") / own.size
@@ -43,7 +42,7 @@ def profile(comparison: Comparison, cost: str = "steps", *, ax: Axes | None = No
     if widest < 3:
         ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     ax.grid(alpha=0.25)
-    name_lines(ax, entries, beside=True)  # the curves may pass through every corner
+    legend_beside(ax, entries)  # the curves may pass through every corner
     return figure_of(ax)
 
 

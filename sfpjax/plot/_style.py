@@ -1,4 +1,4 @@
-"""What the plots share: figures, legends, and the look of a failed run."""
+"""What the plots share: figures, legends, the styles of curves, and the colours of failed runs."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ CURVE_COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"
 DASHES = ("-", "--", "-.", ":")
 # Kinds of MAX_STEPS that a picture tells apart.
 CYCLING, DIVERGED = 100, 101
+CURVES_SIZE, CURVES_AND_LEGEND_SIZE = (5.8, 4.0), (7.4, 4.2)  # in inches
 _ROW = 68  # characters in a row of a legend
 
 
@@ -44,11 +45,11 @@ Entries = Sequence[tuple[Artist, str]]
 
 def with_finer_status(runs: xarray.Dataset) -> xarray.Dataset:
     """The runs, with CYCLING or DIVERGED where more steps would not have helped. The latter have no finite residual."""
-    sound = ~diverged(runs)
-    status = runs.status.where(sound, DIVERGED)
+    bounded = ~diverged(runs)
+    status = runs.status.where(bounded, DIVERGED)
     if "period" in runs and "feasible_start" in runs:
         status = status.where(runs.period < 2, CYCLING)
-    return runs.assign(status=status, residual=runs.residual.where(sound, np.inf))
+    return runs.assign(status=status, residual=runs.residual.where(bounded, np.inf))
 
 
 def panel(ax: Axes | None, size: tuple[float, float]) -> Axes:
@@ -69,6 +70,11 @@ def legend(owner: Axes | Figure, entries: Entries, **placement: Any) -> Legend:
     return drawn
 
 
+def legend_beside(ax: Axes, entries: Entries) -> None:
+    """A legend to the right of the axes, where it hides no curve."""
+    legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
 def legend_below(ax: Axes, entries: Entries) -> None:
     """A legend under the axis label, where it hides no run."""
     if entries:
@@ -76,3 +82,8 @@ def legend_below(ax: Axes, entries: Entries) -> None:
         widths = [len(label) + 6 for _, label in entries]
         columns = len(entries) if sum(widths) <= _ROW else max(_ROW // max(widths), 1)
         legend(ax, entries, ncols=columns, frameon=False, columnspacing=1.2, **place)
+
+
+def line_style(number: int) -> dict[str, Any]:
+    """The colour and dashes of a method, by its place among them."""
+    return {"color": CURVE_COLORS[number % len(CURVE_COLORS)], "linestyle": DASHES[number % len(DASHES)]}

@@ -92,7 +92,7 @@ def _position(indices: str, shape: tuple[int, ...]) -> int:
 
 
 def _array(value: Value, place: str) -> Array:
-    # A cell of one item can mean nothing else. The count ends a damaged file's circle of references.
+    # A cell of one item can mean nothing else. The limit ends a cycle of references in a damaged file.
     for _ in range(_MAX_NESTED_CELLS):
         if isinstance(value, Cell) and math.prod(value.shape) == 1:
             value, place = value.item(0), place + "{1}"

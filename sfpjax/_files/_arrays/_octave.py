@@ -151,7 +151,7 @@ def _sparse(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tu
 def _range(base: float, limit: float, increment: float) -> np.ndarray:
     if not np.isfinite([base, limit, increment]).all():
         raise ValueError("the range has no end")
-    # The allowance lets 0:0.1:0.3 reach its end. With no increment, the limit is the number of entries.
+    # The tolerance lets 0:0.1:0.3 reach its end. With no increment, the limit is the number of entries.
     steps = (limit - base) / increment * (1 + 3 * np.finfo(float).eps) if increment else limit - 1
     with reporting_damage():
         count = max(math.floor(steps) + 1, 0)

@@ -18,7 +18,7 @@ def upright(pixels: np.ndarray, orientation: int, rows: int, columns: int) -> np
 
 
 def from_channels(pixels: np.ndarray, channel: str | None, *, alpha: bool) -> np.ndarray:
-    """The named one of the channels along the last axis, or else all that carry something.
+    """The named one of the channels along the last axis, or else all of them, less the redundant ones.
 
     Programs save grey pictures as three equal colours, and opaque ones with an alpha channel.
     """

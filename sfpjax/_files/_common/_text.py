@@ -50,5 +50,5 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
-        # Digits are the same in every code page, so a wrong guess can only spoil a name.
+        # Digits are the same in every code page, so a wrong guess can only garble a name.
         return raw.decode("cp1252", errors="replace")

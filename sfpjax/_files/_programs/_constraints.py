@@ -13,7 +13,7 @@ SCENARIOS_REFUSED = "scenarios are not read; write the one that you want as a mo
 _INFINITE_FROM = 1e20
 
 
-class Constraints(NamedTuple):
+class LinearProgram(NamedTuple):
     """Bounds on x and on Ax, with the file's names for their entries, and what the user should be warned of."""
 
     matrix: scipy.sparse.csr_array
@@ -40,7 +40,7 @@ def as_bound(value: float) -> float:
     return value if abs(value) < _INFINITE_FROM else math.copysign(math.inf, value)
 
 
-class Draft:
+class ProgramBuilder:
     """A program that is being read. Rows and columns are numbered in the order in which they first appear."""
 
     def __init__(self) -> None:
@@ -49,7 +49,7 @@ class Draft:
         self.upper: dict[int, float] = {}
         self.bound_lines: dict[int, int] = {}
         self.integers: set[int] = set()
-        self.may_be_zero: set[int] = set()  # semi-continuous: 0, or between its bounds
+        self.semicontinuous: set[int] = set()  # each is 0, or between its bounds
         self.remarks: list[str] = []
         self._rows: list[tuple[str, float, float]] = []
         self._entries = array("d"), array("i"), array("i")
@@ -78,10 +78,10 @@ class Draft:
 
     def add_row(self, name: str, lower: float, upper: float, line: int) -> None:
         lower, upper = as_bound(lower), as_bound(upper)
-        _require_room(lower, upper, "row", name, line)
+        _check_interval(lower, upper, "row", name, line)
         self._rows.append((name, lower, upper))
 
-    def finish(self) -> Constraints:
+    def finish(self) -> LinearProgram:
         """The constraints, with integer and semi-continuous variables relaxed."""
         names, shape = list(self.columns), (self.height, len(self.columns))
         if not names:
@@ -90,10 +90,10 @@ class Draft:
         bounds = np.zeros(len(names)), np.full(len(names), np.inf)
         for column, line in self.bound_lines.items():
             lower, upper = as_bound(self.lower.get(column, 0.0)), as_bound(self.upper.get(column, math.inf))
-            if column in self.may_be_zero:
+            if column in self.semicontinuous:
                 lower, upper = (min(lower, 0.0), max(upper, 0.0)) if lower <= upper else (0.0, 0.0)
             hint = "; the lower bound is 0 unless a line sets it" if column not in self.lower else ""
-            _require_room(lower, upper, "variable", names[column], line, hint)
+            _check_interval(lower, upper, "variable", names[column], line, hint)
             bounds[0][column], bounds[1][column] = lower, upper
 
         values, rows, columns = map(np.asarray, self._entries)
@@ -101,13 +101,13 @@ class Draft:
         matrix.eliminate_zeros()
         if self._unused:
             self.remarks.append(f"these variables are in no constraint, nor in the objective: {listing(self._unused)}")
-        if relaxed := len(self.integers | self.may_be_zero):
+        if relaxed := len(self.integers | self.semicontinuous):
             self.remarks.append(f"{relaxed} integer or semi-continuous variable(s) were relaxed to continuous ones")
         row_bounds = np.array([row[1] for row in self._rows]), np.array([row[2] for row in self._rows])
-        return Constraints(matrix, bounds, row_bounds, names, [row[0] for row in self._rows], self.remarks)
+        return LinearProgram(matrix, bounds, row_bounds, names, [row[0] for row in self._rows], self.remarks)
 
 
-def _require_room(lower: float, upper: float, kind: str, name: str, line: int, hint: str = "") -> None:
+def _check_interval(lower: float, upper: float, kind: str, name: str, line: int, hint: str = "") -> None:
     if lower > upper:
         cause = f"the lower bound {lower:g} above its upper bound {upper:g}{hint}"
     elif not (lower < math.inf and upper > -math.inf):

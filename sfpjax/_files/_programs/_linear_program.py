@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from sfpjax._files._common import at, read_text, suffix_of
-from sfpjax._files._programs._constraints import Constraints
+from sfpjax._files._programs._constraints import LinearProgram
 from sfpjax._files._programs._lp import parse_lp
 from sfpjax._files._programs._lp_tokens import begins_like_lp
 from sfpjax._files._programs._mps import parse_mps
@@ -14,7 +14,7 @@ from sfpjax._host import warn
 PROGRAM_SUFFIXES = (".mps", ".mps.gz", ".lp", ".lp.gz")
 
 
-def read_program(path: Path) -> Constraints:
+def read_program(path: Path) -> LinearProgram:
     """Bounds on x and on Ax. The objective is dropped, and integer variables are relaxed with a warning."""
     with at(path):
         text = read_text(path).replace("\N{MINUS SIGN}", "-")
@@ -33,7 +33,7 @@ def holds_program(path: Path) -> bool:
         return False
 
 
-def _parser_for(text: str) -> Callable[[str], Constraints] | None:
+def _parser_for(text: str) -> Callable[[str], LinearProgram] | None:
     if begins_like_lp(text):
         return parse_lp
     if all(re.search(rf"^[ \t]*{section}[ \t]*$", text, re.I | re.M) for section in ("ROWS", "COLUMNS")):

@@ -3,25 +3,25 @@
 import math
 
 from sfpjax._files._common import damaged, listing, quoted
-from sfpjax._files._programs._constraints import SCENARIOS_REFUSED, Constraints, Draft, LineError
+from sfpjax._files._programs._constraints import SCENARIOS_REFUSED, LinearProgram, LineError, ProgramBuilder
 from sfpjax._files._programs._lp_tokens import Token, tokens
 
 _Terms = list[tuple[int, float]]  # each column and its coefficient
 
 
-def parse_lp(text: str) -> Constraints:
+def parse_lp(text: str) -> LinearProgram:
     return _Reader(text).read()
 
 
 class _Reader:
     def __init__(self, text: str) -> None:
-        self.draft = Draft()
+        self.builder = ProgramBuilder()
         self.binaries: set[int] = set()
         self.freed_after_upper: list[str] = []
-        self._tokens = tokens(text, self.draft.columns)
+        self._tokens = tokens(text, self.builder.columns)
         self.token = self.previous = next(self._tokens)
 
-    def read(self) -> Constraints:
+    def read(self) -> LinearProgram:
         section = ""
         while section != "end":
             if self.token.kind == "eof":
@@ -42,16 +42,16 @@ class _Reader:
                 raise LineError(self.token.line, "this section is not read: the constraints must be linear")
             else:
                 self._declaration(section)
-        draft = self.draft
+        builder = self.builder
         for column in self.binaries:
-            draft.lower[column] = max(draft.lower.get(column, 0.0), 0.0)
-            draft.upper[column] = min(draft.upper.get(column, 1.0), 1.0)
+            builder.lower[column] = max(builder.lower.get(column, 0.0), 0.0)
+            builder.upper[column] = min(builder.upper.get(column, 1.0), 1.0)
         if self.freed_after_upper:
-            draft.remarks.append(
+            builder.remarks.append(
                 "free after an upper bound removes only the lower one, as CBC means it, though other solvers remove "
                 f"both: {listing(self.freed_after_upper)}"
             )
-        return draft.finish()
+        return builder.finish()
 
     def _take(self, kind: str | None = None, wanted: str = "") -> Token:
         if kind not in (None, self.token.kind):
@@ -74,11 +74,11 @@ class _Reader:
         if kind == "name":
             if self.token.kind == "label" and self.token.line == line:
                 raise LineError(line, "the objective's name cannot hold a space")
-            self.draft.column(text)
+            self.builder.column(text)
 
     def _constraint(self) -> None:
         """`terms ≤ number`, `number ≤ terms` or `number ≤ terms ≤ number`, with any relation."""
-        line, row = self.token.line, self.draft.height
+        line, row = self.token.line, self.builder.height
         name = self._take().text if self.token.kind == "label" else f"c{row + 1}"
         empty = self.token.kind == "relation"
         terms, constant = self._sum()
@@ -91,11 +91,11 @@ class _Reader:
             bounds = self._second_side(-relation, first)
         self._end_of_statement()
         for column, value in terms:
-            self.draft.add_entry(row, column, value, line)
+            self.builder.add_entry(row, column, value, line)
         lower, upper = (bound if math.isinf(bound) else bound - constant for bound in bounds)
         if not math.isfinite(constant):
             raise LineError(line, "a constant beside the variables must be finite")
-        self.draft.add_row(name, lower, upper, line)
+        self.builder.add_row(name, lower, upper, line)
 
     def _sum(self) -> tuple[_Terms, float]:
         terms: _Terms = []
@@ -109,7 +109,7 @@ class _Reader:
                 elif self.token.kind != "name":
                     constant += value
                     continue
-            terms.append((self.draft.column(self._take("name", "a variable").text), value))
+            terms.append((self.builder.column(self._take("name", "a variable").text), value))
         return terms, constant
 
     def _second_side(self, relation: int, number: float) -> tuple[float, float]:
@@ -123,7 +123,7 @@ class _Reader:
 
     def _bound(self) -> None:
         """`x ≤ number`, `number ≤ x`, `number ≤ x ≤ number` or `x free`. A later bound replaces an earlier one."""
-        draft, line = self.draft, self.token.line
+        builder, line = self.builder, self.token.line
         if self.token.kind == "name":
             name = self._take().text
             if self.token.text.lower() == "free":
@@ -138,26 +138,26 @@ class _Reader:
             two_sided = self.token.kind == "relation"
             relation, bounds = 0 if two_sided else relation, self._second_side(relation, number)
         self._end_of_statement()
-        column = draft.declared_column(name, line)
+        column = builder.declared_column(name, line)
         if relation >= 0:
-            draft.lower[column] = bounds[0]
+            builder.lower[column] = bounds[0]
         if relation <= 0:
-            draft.upper[column] = bounds[1]
-        draft.bound_lines[column] = line
+            builder.upper[column] = bounds[1]
+        builder.bound_lines[column] = line
 
     def _upper_when_free(self, name: str, line: int) -> float:
         """CBC writes the interval (−∞, 7] as `x <= 7` and then `x Free`."""
-        column = self.draft.columns.get(name, -1)
-        upper = math.inf if column in self.draft.lower else self.draft.upper.get(column, math.inf)
+        column = self.builder.columns.get(name, -1)
+        upper = math.inf if column in self.builder.lower else self.builder.upper.get(column, math.inf)
         if upper < math.inf:
             self.freed_after_upper.append(f"{name} (line {line})")
         return upper
 
     def _declaration(self, section: str) -> None:
         _, name, line = self._take("name", "a variable")
-        column = self.draft.declared_column(name, line)
-        (self.draft.may_be_zero if section == "semicontinuous" else self.draft.integers).add(column)
-        self.draft.bound_lines.setdefault(column, line)
+        column = self.builder.declared_column(name, line)
+        (self.builder.semicontinuous if section == "semicontinuous" else self.builder.integers).add(column)
+        self.builder.bound_lines.setdefault(column, line)
         if section == "binaries":
             self.binaries.add(column)
 

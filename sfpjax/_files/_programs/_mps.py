@@ -3,7 +3,7 @@
 import math
 
 from sfpjax._files._common import listing, quoted
-from sfpjax._files._programs._constraints import Constraints, Draft, LineError, as_bound
+from sfpjax._files._programs._constraints import LinearProgram, LineError, ProgramBuilder, as_bound
 from sfpjax._files._programs._mps_lines import (
     ROW_SECTIONS,
     as_number,
@@ -31,7 +31,7 @@ _BOUNDS: dict[str, tuple[float | str | None, float | str | None]] = {
 _NEED_NO_VALUE = ("FR", "MI", "PL", "BV", "SC", "SI")
 
 
-def parse_mps(text: str) -> Constraints:
+def parse_mps(text: str) -> LinearProgram:
     """The file in fixed form if every line fits that, else in free form."""
     try:
         return _Reader(fixed=True).read(text)
@@ -48,23 +48,23 @@ class _Malformed(Exception):
 
 class _Reader:
     def __init__(self, fixed: bool) -> None:
-        self.fixed, self.draft, self.line = fixed, Draft(), 0
+        self.fixed, self.builder, self.line = fixed, ProgramBuilder(), 0
         self.rows: dict[str, tuple[int, str]] = {}  # the number and the type
         self.free_rows: set[str] = set()
         self.row_lines: dict[str, int] = {}
         self.row_values: dict[str, dict[str, float]] = {"RHS": {}, "RANGES": {}}
         self.filled: set[tuple[int, int]] = set()
-        self.column_name, self.among_integers = "", False
+        self.column_name, self.in_integer_block = "", False
         self.sets: dict[str, dict[str, int]] = {}  # for each section, the line on which each set begins
         self.set_names: dict[str, str] = {}  # the latest
         self.freed: set[int] = set()
         self.starred: list[str] = []  # the lines of entries that look like comments
 
-    def read(self, text: str) -> Constraints:
+    def read(self, text: str) -> LinearProgram:
         for number, section, line in entries(text, self.free_rows):
             self.line, starred = number, line.lstrip().startswith("*")
             try:
-                self._entry(section, without_comment(line, section, self.rows, self.free_rows, self.draft.columns))
+                self._entry(section, without_comment(line, section, self.rows, self.free_rows, self.builder.columns))
             except _Malformed:
                 if not starred:  # else an indented comment
                     raise self._error(f"{quoted(' '.join(line.split()))} is not an entry of {section}") from None
@@ -72,16 +72,16 @@ class _Reader:
                 self.starred += [str(number)] * starred
         for name, (_, kind) in self.rows.items():
             bounds = _row_bounds(kind, self.row_values["RHS"].get(name, 0.0), self.row_values["RANGES"].get(name))
-            self.draft.add_row(name, *bounds, self.row_lines.get(name, 0))
+            self.builder.add_row(name, *bounds, self.row_lines.get(name, 0))
         for section, starts in self.sets.items():
             first, *others = (f"{quoted(name)} (line {line})" for name, line in starts.items())
             if others:
-                self.draft.remarks.append(f"{section} has several sets: {first} is used, and not {listing(others)}")
+                self.builder.remarks.append(f"{section} has several sets: {first} is used, and not {listing(others)}")
         if self.starred:
             lines = listing(self.starred)
-            self.draft.remarks.append(f"line(s) {lines} are read as entries; a comment's * is its first character")
+            self.builder.remarks.append(f"line(s) {lines} are read as entries; a comment's * is its first character")
         self._default_bounds()
-        return self.draft.finish()
+        return self.builder.finish()
 
     def _error(self, message: str) -> LineError:
         return LineError(self.line, message)
@@ -91,7 +91,7 @@ class _Reader:
         if section == "COLUMNS" and len(words) > 1 and words[-2].upper().strip("'\"") == "MARKER":
             marker = words[-1].upper().strip("'\"")
             if marker in ("INTORG", "INTEND"):
-                self.among_integers = marker == "INTORG"
+                self.in_integer_block = marker == "INTORG"
                 return
         fields = fixed_fields(line) if self.fixed else words
         if fields is None:
@@ -136,16 +136,16 @@ class _Reader:
         self.column_name = fields[0] or self.column_name
         if not self.column_name:
             raise _Malformed
-        column = self.draft.column(self.column_name)
-        if self.among_integers:
-            self.draft.integers.add(column)
+        column = self.builder.column(self.column_name)
+        if self.in_integer_block:
+            self.builder.integers.add(column)
         for name, value in pairs:
             if not value:
                 continue
             if (place := (self.rows[name][0], column)) in self.filled:
                 raise self._error(f"column {quoted(self.column_name)} has a second entry in row {quoted(name)}")
             self.filled.add(place)
-            self.draft.add_entry(*place, value, self.line)
+            self.builder.add_entry(*place, value, self.line)
 
     def _in_first_set(self, section: str, name: str) -> bool:
         """A line without a set's name goes with the line before it."""
@@ -162,7 +162,7 @@ class _Reader:
             self.row_lines[name] = self.line
 
     def _bound(self, fields: list[str]) -> None:
-        draft, kind = self.draft, fields[0].upper()
+        builder, kind = self.builder, fields[0].upper()
         if kind not in _BOUNDS:
             raise _Malformed
         rest = fields[1:] if self.fixed else self._with_set_name(kind, fields[1:])
@@ -172,27 +172,27 @@ class _Reader:
             raise _Malformed
         set_name, name = rest[:2]
         may_be_set = not set_name and (len(rest) == 3 or name in self.sets.get("BOUNDS", ()))
-        if name not in draft.columns and (may_be_set or len(name.split()) != 1):  # a field may be missing
+        if name not in builder.columns and (may_be_set or len(name.split()) != 1):  # a field may be missing
             raise self._error(f"COLUMNS has no column {quoted(name)}")
         if not self._in_first_set("BOUNDS", set_name):
             return
-        column = draft.declared_column(name, self.line)
+        column = builder.declared_column(name, self.line)
         value = as_bound(as_number(rest[2])) if rest[2:] else math.inf
         bounds = _BOUNDS[kind]
-        if kind == "BV" and draft.lower.get(column) == draft.upper.get(column) in (0, 1):
+        if kind == "BV" and builder.lower.get(column) == builder.upper.get(column) in (0, 1):
             bounds = None, None  # Gurobi writes a fixed binary variable as FX and then BV
-        for side, known, bound in zip(("lower", "upper"), (draft.lower, draft.upper), bounds, strict=True):
+        for side, known, bound in zip(("lower", "upper"), (builder.lower, builder.upper), bounds, strict=True):
             if bound is not None:
                 bound = value if isinstance(bound, str) else bound
-                # Solvers differ on which of two bounds counts. Only FR is there to be narrowed.
+                # Solvers differ on which of two bounds counts. Only after FR is a second one clearly meant.
                 if known.get(column, bound) != bound and not (column in self.freed and math.isinf(known[column])):
                     raise self._error(f"variable {quoted(name)} already has the {side} bound {known[column]:g}")
                 known[column] = bound
-        draft.bound_lines[column] = self.line
+        builder.bound_lines[column] = self.line
         if kind == "FR":
             self.freed.add(column)
         if kind in ("BV", "LI", "UI", "SC", "SI"):
-            (draft.may_be_zero if kind[0] == "S" else draft.integers).add(column)
+            (builder.semicontinuous if kind[0] == "S" else builder.integers).add(column)
 
     def _with_set_name(self, kind: str, words: list[str]) -> list[str]:
         """The words after a bound's type in free form, which may leave out the set, and for some types the value."""
@@ -200,21 +200,21 @@ class _Reader:
             return words if len(words) > 2 else ["", *words]
         if kind not in _NEED_NO_VALUE:
             return ["", *words]
-        if words[0] not in self.draft.columns or not is_number(words[1]) or words[0] in self.sets.get("BOUNDS", ()):
+        if words[0] not in self.builder.columns or not is_number(words[1]) or words[0] in self.sets.get("BOUNDS", ()):
             return words
-        if words[1] in self.draft.columns and "BOUNDS" not in self.sets:
+        if words[1] in self.builder.columns and "BOUNDS" not in self.sets:
             raise self._error(f"both {quoted(words[0])} and {quoted(words[1])} are columns; give a set and a value")
         return ["", *words]
 
     def _default_bounds(self) -> None:
         """The two conventions by which a variable is not simply at least 0."""
-        draft, names = self.draft, list(self.draft.columns)
-        if negative := [j for j, upper in draft.upper.items() if upper < 0 and j not in draft.lower]:
-            draft.lower.update(dict.fromkeys(negative, -math.inf))
-            places = listing(f"{names[j]} (line {draft.bound_lines[j]})" for j in negative)
-            draft.remarks.append(f"a negative upper bound with no lower bound makes that -inf, not 0, for {places}")
-        for column in draft.integers - draft.bound_lines.keys():
-            draft.upper[column], draft.bound_lines[column] = 1.0, self.line
+        builder, names = self.builder, list(self.builder.columns)
+        if negative := [j for j, upper in builder.upper.items() if upper < 0 and j not in builder.lower]:
+            builder.lower.update(dict.fromkeys(negative, -math.inf))
+            places = listing(f"{names[j]} (line {builder.bound_lines[j]})" for j in negative)
+            builder.remarks.append(f"a negative upper bound with no lower bound makes that -inf, not 0, for {places}")
+        for column in builder.integers - builder.bound_lines.keys():
+            builder.upper[column], builder.bound_lines[column] = 1.0, self.line
 
 
 def _row_bounds(kind: str, side: float, span: float | None) -> tuple[float, float]:

@@ -57,12 +57,12 @@ def is_name(cell: str) -> bool:
 def without_spacing(cells: list[str], delimiter: str | None) -> list[str]:
     """The cells without the spaces or apostrophes that group digits, as in 2 000,25 and 2'000.25."""
 
-    def closed_up(cell: str) -> str:
+    def without_marks(cell: str) -> str:
         spaced = _SPACED.fullmatch(cell)
         # Between commas, "2 000" may be the first half of 2 000,25.
         return cell.replace(spaced[1], "") if spaced and (delimiter != "," or spaced[2]) else cell
 
-    return list(map(closed_up, cells)) if re.search("[ '\u2019\u2009\u202f]", "".join(cells)) else cells
+    return list(map(without_marks, cells)) if re.search("[ '\u2019\u2009\u202f]", "".join(cells)) else cells
 
 
 def without_grouping(cells: list[str]) -> list[str] | None:

@@ -8,22 +8,15 @@ import itertools
 import re
 from typing import NamedTuple
 
-from sfpjax._files._common import Doubt, are_labels
-from sfpjax._files._tables._cells import all_decimal, is_decimal, is_name
-from sfpjax._files._tables._doubts import (
-    counts_from,
-    doubt_first_column,
-    doubt_first_row,
-    how_to_settle,
-    is_quoted_column,
-    quoted_alone,
-)
+from sfpjax._files._common import Doubt, are_labels, quoted
+from sfpjax._files._tables._cells import Quoted, all_decimal, is_decimal, is_name
 from sfpjax._files._tables._headings import find_headings, split_words
 from sfpjax._files._tables._rows import Row, Table, column_of, widest, width_of
 
 LABELS = ("none", "row", "column", "both")
 
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+|_level_\d+)?|\.\.\.1")  # as pandas and readr fill in an empty heading
+_INDEX_HEADING = re.compile(r"(?i:index|idx|id|level_0|row|rownames|no\.?|nr\.?|#)|X")
 
 
 class Layout(NamedTuple):
@@ -33,7 +26,7 @@ class Layout(NamedTuple):
 
 
 def find_layout(table: Table, labels: str | None, *, whole: bool) -> Layout:
-    """`labels` is the user's word on the first row and column. The first column matters only to the `whole` table."""
+    """Where the values lie. `labels` is the user's option; the first column is judged only for the `whole` table."""
     above, rows = split_words(table)
     headings = find_headings(above, rows, table)
     numbered = labels != "none" and _is_numbered_heading(rows, table)
@@ -41,7 +34,7 @@ def find_layout(table: Table, labels: str | None, *, whole: bool) -> Layout:
     # A heading that repeats may be the upper of two levels.
     if not numbered and (not headings or len(set(names)) < len(names)):
         if labels is None:
-            numbered, named_rows = doubt_first_row(headings, rows, table)
+            numbered, named_rows = _judge_first_row(headings, rows, table)
             labels = "column" if named_rows else None
         else:
             short_above = bool(above) and not headings and width_of(above[-1].cells) == widest(rows) - 1
@@ -62,7 +55,7 @@ def find_layout(table: Table, labels: str | None, *, whole: bool) -> Layout:
         raise ValueError(f"labels={labels} leaves no column of numbers")
     skipped = 0 if labels == "none" else max(_label_columns(layout, table), labels in ("column", "both"))
     if labels is None and whole and not skipped:
-        skipped = doubt_first_column(headings, rows, layout.columns, table)
+        skipped = _judge_first_column(headings, rows, layout.columns, table)
     return layout._replace(columns=layout.columns[skipped:])
 
 
@@ -85,7 +78,7 @@ def _is_numbered_heading(rows: list[Row], table: Table) -> bool:
     (corner, *rest), index = first[margin:], column_of(below, margin)
     values = [cell for row in below for cell in row.cells[margin + 1 :]] or index
     # In a workbook, numbers stored as text are a common slip.
-    if table.delimiter and quoted_alone([cell for cell in first if cell and not is_name(cell)], values):
+    if table.delimiter and _only_these_are_quoted([cell for cell in first if cell and not is_name(cell)], values):
         return _are_quoted_labels(table, "row")
     if not rest:
         return False
@@ -93,11 +86,11 @@ def _is_numbered_heading(rows: list[Row], table: Table) -> bool:
         return bool(_UNNAMED.fullmatch(corner))
     rest = list(itertools.dropwhile(lambda cell: not cell, rest))
     indexed = index[0] == "0" or is_name(index[0]) or (all(map(str.isdecimal, index)) and all_decimal(values))
-    return all(map(is_name, index)) or (counts_from(rest, 0) and indexed)
+    return all(map(is_name, index)) or (_counts_from(rest, 0) and indexed)
 
 
 def _are_quoted_labels(table: Table, axis: str) -> bool:
-    """They are, unless the problem fits only with them as values."""
+    """Quoted numbers are labels, unless the problem's shapes fit only with them as values."""
     message = f"the quoted first {axis} may be labels or values; {how_to_settle(axis)}, or labels=none"
     return are_labels(Doubt(table.source, axis, message, shown=True))
 
@@ -107,13 +100,13 @@ def _lacks_corner(headings: list[str], rows: list[Row], table: Table) -> bool:
     index = column_of(rows, 0)
     if not all(headings):
         return False
-    if all(map(is_name, index)) or is_quoted_column(rows, 0):
+    if all(map(is_name, index)) or _is_quoted_column(rows, 0):
         return True
     if not all(map(str.isdecimal, index)) or len(set(index)) < len(index) or table.delimiter is None:
         return False
     if all(re.fullmatch(r"[VX]\d+", heading) for heading in headings):
         return True
-    counts = counts_from(index, 0) or counts_from(index, 1)
+    counts = _counts_from(index, 0) or _counts_from(index, 1)
     # Words between spaces may be a title, unless the whole numbers stand alone beside decimals.
     apart = len(headings) > 1 and (table.delimiter != " " or all_decimal([c for row in rows for c in row.cells[1:]]))
     message = (
@@ -133,8 +126,105 @@ def _label_columns(layout: Layout, table: Table) -> int:
         by_headings = (unnamed and not (count and any(map(is_decimal, cells)))) or (
             headings and all(map(is_name, cells))
         )
-        by_quotes = table.delimiter and not headings and is_quoted_column(rows, index)
+        by_quotes = table.delimiter and not headings and _is_quoted_column(rows, index)
         by_quotes = by_quotes and _are_quoted_labels(table, "column")
         if not by_headings and not by_quotes:
             return count
     return len(columns) - 1
+
+
+def _judge_first_row(headings: list[str], rows: list[Row], table: Table) -> tuple[bool, bool]:
+    """Whether a first row of whole numbers is headings, and whether the first column is labels either way."""
+    first, below = rows[0], rows[1:]
+    used = [i for i, cell in enumerate(first.cells) if cell]
+    if not below or not used or len(first.cells) < width_of(below[0].cells):
+        return False, False
+    named = len(used) > 1 and is_name(first.cells[used[0]])
+    line, columns = [first.cells[i] for i in used[named:]], [column_of(below, i) for i in used[named:]]
+    below_gap = any(below[0].cells[: used[0]])
+    # Below headings that repeat, a second level need not count.
+    second_level = bool(headings) and len(line) > 1 and (below_gap or all(map(all_decimal, columns)))
+    if not all(map(str.isdecimal, line)) or not (second_level or _may_be_headings(line, columns, table)):
+        return False, False
+    yes, no = ("both", "column") if named or below_gap else ("row", "none")
+    message = (
+        f"{table.line} {first.line} may be headings ({quoted(', '.join(line[:20]))}) or values; "
+        f"if headings, {how_to_settle(yes)}; if values, labels={no}"
+    )
+    return are_labels(Doubt(table.source, "row", message, presumable=no == "none" or bool(headings))), no == "column"
+
+
+def _judge_first_column(headings: list[str], rows: list[Row], columns: range, table: Table) -> bool:
+    """Whether a first column of whole numbers is labels. Where it may be either, `are_labels` decides."""
+    line = column_of(rows, columns[0])
+    if len(columns) == 1 or len(rows) == 1 or not all(map(str.isdecimal, line)):
+        return False
+    others = [column_of(rows, index) for index in columns[1:]]
+    heading, beside = headings[columns[0] : columns[0] + 2] if len(headings) > columns[1] else ("", "")
+    counts = _counts_from(line, 0) or _counts_from(line, 1)
+    if _is_quoted_column(rows, columns[0]):
+        doubtful = True
+    elif heading and _are_consecutive(heading, beside):
+        doubtful = False
+    elif _INDEX_HEADING.fullmatch(heading):
+        doubtful = counts or (heading != "X" and len(set(line)) == len(line))
+    else:
+        # 1 above 2 beside one column is too little to go by.
+        doubtful = counts and (line[0] == "0" or len(line) * len(others) > 2) and _is_unlike_values(line, others, table)
+    message = (
+        f"the first column may be the rows' labels ({quoted(', '.join(line[:20]))}) or values; "
+        f"if labels, {how_to_settle('column')}; if values, labels=none"
+    )
+    return doubtful and are_labels(Doubt(table.source, "column", message))
+
+
+def how_to_settle(labels: str) -> str:
+    return f"say labels={labels}, as in FILE:labels={labels}"
+
+
+def _counts_from(cells: list[str], start: int) -> bool:
+    return bool(cells) and all(cell == str(i) for i, cell in enumerate(cells, start))
+
+
+def _only_these_are_quoted(cells: list[str], others: list[str]) -> bool:
+    """Whether these numbers are marked as text, in a file that does not mark them all."""
+    if not cells or not all(isinstance(cell, Quoted) and cell.isdecimal() for cell in cells):
+        return False
+    plain = any(re.match(r"-?\d", cell) for cell in others) and not any(isinstance(cell, Quoted) for cell in others)
+    return plain and len(set(cells)) == len(cells)
+
+
+def _is_quoted_column(rows: list[Row], index: int) -> bool:
+    cells = column_of(rows, index)
+    return isinstance(cells[0], Quoted) and _only_these_are_quoted(
+        cells, [c for row in rows for c in row.cells[index + 1 :]]
+    )
+
+
+def _may_be_headings(line: list[str], columns: list[list[str]], table: Table) -> bool:
+    """Whether a first row of whole numbers differs enough from the columns below it to be their headings."""
+    cells = [cell for column in columns for cell in column]
+    if _only_these_are_quoted(line, cells):
+        return True
+    if _counts_from(line, 0):
+        return _is_unlike_values(line, columns, table)
+    # Others, such as years, need more evidence: 1,2,3 above decimals is also how people type a matrix.
+    if len(line) == 1 or len(columns[0]) == 1 or any(float(a) >= float(b) for a, b in itertools.pairwise(line)):
+        return False
+    if table.delimiter is None and len(line) > 2 and _counts_from(line, int(line[0])):
+        return any(map(is_decimal, cells))
+    return all_decimal(cells) and (len(line) > 2 or any(cell.endswith(".0") for cell in cells))
+
+
+def _is_unlike_values(line: list[str], columns: list[list[str]], table: Table) -> bool:
+    """Whether a count 0, 1, 2, ... is unlike the values beside it, which pandas writes as 2.0 and never as 2."""
+    cells = [cell for column in columns for cell in column]
+    if table.delimiter is None or len(line) > 2:  # a workbook keeps no spelling, and a long count is no accident
+        return any(map(is_decimal, cells))
+    mostly = len(cells) > 3 and 2 * sum(map(is_decimal, cells)) >= len(cells)
+    return mostly or all_decimal(cells) or any(len(column) > 2 and all_decimal(column) for column in columns)
+
+
+def _are_consecutive(heading: str, other: str) -> bool:
+    """Whether two headings are of one series, as a and b, or x1 and x2."""
+    return len(heading) == len(other) and heading[:-1] == other[:-1] and ord(other[-1]) == ord(heading[-1]) + 1

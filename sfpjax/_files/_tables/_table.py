@@ -13,8 +13,7 @@ from sfpjax._files._tables._cells import (
     without_grouping,
     without_spacing,
 )
-from sfpjax._files._tables._doubts import how_to_settle
-from sfpjax._files._tables._labels import Layout, find_layout
+from sfpjax._files._tables._labels import Layout, find_layout, how_to_settle
 from sfpjax._files._tables._rows import DECIMAL_COMMA_HINT, Row, Table, column_of, width_of
 from sfpjax._host import warn
 
