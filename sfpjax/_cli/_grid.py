@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sfpjax._cli import _named
-from sfpjax._files import Follower, as_dense, at, number, parse_array, settle
+from sfpjax._files import Dependent, as_dense, at, number, parse_array, settle
 
 SEED = "seed"
 
@@ -67,8 +67,8 @@ def read_values(text: str, shape: tuple[int, ...] = ()) -> np.ndarray:
     parts = [part.strip() for part in text.split(":")]
     if len(parts) > 1 and re.fullmatch(r"[-+.,\d]+(e[-+]?\d+)?|[-+]?(inf|nan)", parts[0], re.I):
         return _range(parts)
-    follower = Follower(partial(_listed, text), lambda shape, values: bool(shape) and values.shape[1:] != shape)
-    _, (values,) = settle(lambda: shape, [follower])
+    dependent = Dependent(partial(_listed, text), lambda shape, values: bool(shape) and values.shape[1:] != shape)
+    _, (values,) = settle(lambda: shape, [dependent])
     return values
 
 

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from sfpjax._cli._named import call
 from sfpjax._core import as_count, require
-from sfpjax._files import Follower, as_dense, at, check_dense, parse_array, settle, shape_text
+from sfpjax._files import Dependent, as_dense, at, check_dense, parse_array, settle, shape_text
 from sfpjax._problem import AnyProblem, SplitEquality
 from sfpjax.examples import Example
 
@@ -21,21 +21,21 @@ def read_starts(text: str, example: Example) -> PyTree:
     if _is_random(text):
         rows = _random_rows(text.partition(":")[2], sum(sizes), example.x0)
     else:
-        _, (array,) = settle(lambda: example.problem, [_follower(text)])
+        _, (array,) = settle(lambda: example.problem, [_dependent(text)])
         rows = _as_rows(array, example.problem)
     parts = np.split(rows, np.cumsum(sizes)[:-1], axis=1)
     starts = tuple(part.reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=True))
     return starts if len(starts) > 1 else starts[0]
 
 
-def starts_as_witnesses(arguments: argparse.Namespace) -> list[Follower]:
+def starts_as_dependents(arguments: argparse.Namespace) -> list[Dependent]:
     """A command's starts, whose length tells how many columns its matrix has."""
     given = {"--x0": arguments.x0}
     for axis in getattr(arguments, "grid", None) or ():
         key, _, values = (part.strip() for part in axis.partition("="))
         given[f"--grid {axis}"] = values if key == "x0" else None
-    followers = {place: _follower(text) for place, text in given.items() if text and not _is_random(text)}
-    return [Follower(at(place)(read), slack) for place, (read, slack) in followers.items()]
+    dependents = {place: _dependent(text) for place, text in given.items() if text and not _is_random(text)}
+    return [Dependent(at(place)(read), mismatch) for place, (read, mismatch) in dependents.items()]
 
 
 def _is_random(text: str) -> bool:
@@ -46,14 +46,14 @@ def _shapes(problem: AnyProblem) -> list[tuple[int, ...]]:
     return [problem.A.in_shape, *([problem.B.in_shape] if isinstance(problem, SplitEquality) else [])]
 
 
-def _follower(text: str) -> Follower:
-    def slack(problem: AnyProblem, array: np.ndarray) -> float:
+def _dependent(text: str) -> Dependent:
+    def mismatch(problem: AnyProblem, array: np.ndarray) -> float:
         try:
             return _as_rows(array, problem).size > array.size
         except ValueError:
             return math.inf
 
-    return Follower(lambda: as_dense(parse_array(text)), slack)
+    return Dependent(lambda: as_dense(parse_array(text)), mismatch)
 
 
 def _random_rows(arguments: str, size: int, x0: PyTree) -> np.ndarray:

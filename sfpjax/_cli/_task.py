@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 import sfpjax as sfp
 from sfpjax._cli import _named
 from sfpjax._cli._outputs import Outputs
-from sfpjax._cli._starts import read_starts, starts_as_witnesses
+from sfpjax._cli._starts import read_starts, starts_as_dependents
 from sfpjax._core import cast
 from sfpjax._files import PROBLEM_SUFFIXES, at, holds_program, parse_array, parse_problem, settle, suffix_of
 from sfpjax._problem import AnyProblem, label, labels_of
@@ -128,7 +128,7 @@ def _read_problem(arguments: argparse.Namespace, text: str, values: dict[str, An
     if not arguments.Q:
         settle(lambda: parse_array(text))  # a fault in the file comes first
         raise ValueError(f"{text} is a matrix, so name the set for Ax too, as in --Q ball:b.csv,0.5 or --Q box:0,1.")
-    return Example(parse_problem(text, arguments.C or ["space"], arguments.Q, starts_as_witnesses(arguments)))
+    return Example(parse_problem(text, arguments.C or ["space"], arguments.Q, starts_as_dependents(arguments)))
 
 
 def _options(arguments: argparse.Namespace, source: dict[str, Any]) -> dict[str, Any]:

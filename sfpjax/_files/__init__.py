@@ -2,7 +2,7 @@
 
 from sfpjax._files._arrays import as_dense, parse_array, read_array
 from sfpjax._files._common import (
-    Follower,
+    Dependent,
     at,
     check_dense,
     choose,

@@ -15,18 +15,9 @@ from sfpjax._sweep import DECIBELS
 from sfpjax.plot._axis import plain_log_ticks
 from sfpjax.plot._histories import ColorAxis, Curve, Result, histories_of
 from sfpjax.plot._labels import quantity_name
-from sfpjax.plot._style import (
-    COLORMAP,
-    CURVES_AND_LEGEND_SIZE,
-    CURVES_SIZE,
-    PLAIN,
-    figure_of,
-    legend,
-    legend_beside,
-    line_style,
-    panel,
-)
+from sfpjax.plot._style import COLORMAP, PLAIN, figure_of, legend, legend_beside, line_style, panel
 
+_SIZE, _SIZE_WITH_LEGEND = (5.8, 4.0), (7.4, 4.2)  # in inches
 _MAX_PANELS = 4
 _MAX_LABELS_INSIDE = 6
 _MAX_NAMED_SETTINGS = 12
@@ -63,12 +54,12 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Figure:
         return figure
 
     if color_axis is not None and len(styles) > _MAX_NAMED_SETTINGS:
-        ax = panel(ax, CURVES_SIZE)
+        ax = panel(ax, _SIZE)
         _draw(ax, curves, _colored_by(ax, color_axis), floor, bands=False)
         _label_y_axis(ax, y_limits, name, "median" * (len(curves) > len(styles)))
     else:
         crowded = len(styles) > _MAX_LABELS_INSIDE
-        ax = panel(ax, CURVES_AND_LEGEND_SIZE if crowded else CURVES_SIZE)
+        ax = panel(ax, _SIZE_WITH_LEGEND if crowded else _SIZE)
         lines = _draw(ax, curves, styles, floor)
         if named := [(line, label) for label, line in lines.items() if label]:
             (legend_beside if crowded else legend)(ax, named)

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from sfpjax._compare import Comparison
 from sfpjax._host import unknown
 from sfpjax.plot._axis import plain_log_ticks
-from sfpjax.plot._style import CURVES_AND_LEGEND_SIZE, figure_of, legend_beside, line_style, panel
+from sfpjax.plot._style import figure_of, legend_beside, line_style, panel
 
 _COSTS = {"steps": "fewest steps", "applications": "fewest applications", "seconds": "least time"}
 
@@ -29,7 +29,7 @@ def profile(comparison: Comparison, cost: str = "steps", *, ax: Axes | None = No
         raise ValueError(unknown("cost", cost, _COSTS))
     ratios = _ratios(comparison, cost)
     widest = np.max(ratios, where=np.isfinite(ratios), initial=1.5) ** 1.1
-    ax, entries = panel(ax, CURVES_AND_LEGEND_SIZE), []
+    ax, entries = panel(ax, (7.4, 4.2)), []
     for number, (method, own) in enumerate(zip(comparison.methods, ratios, strict=True)):
         factors = np.unique([1, *own[np.isfinite(own)], widest])
         shares = np.searchsorted(np.sort(own), factors, side="right") / own.size

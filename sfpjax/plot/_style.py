@@ -22,7 +22,6 @@ CURVE_COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"
 DASHES = ("-", "--", "-.", ":")
 # Kinds of MAX_STEPS that a picture tells apart.
 CYCLING, DIVERGED = 100, 101
-CURVES_SIZE, CURVES_AND_LEGEND_SIZE = (5.8, 4.0), (7.4, 4.2)  # in inches
 _ROW = 68  # characters in a row of a legend
 
 

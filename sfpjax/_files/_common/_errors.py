@@ -24,6 +24,10 @@ def damaged(detail: object) -> ValueError:
     return ValueError(f"the file is damaged or cut short ({detail})")
 
 
+def too_new(version: object, newest: int) -> ValueError:
+    return ValueError(f"the file has version {version}, and this sfpjax reads up to version {newest}; upgrade sfpjax")
+
+
 @contextmanager
 def reporting_damage() -> Iterator[None]:
     """Surround a library's reader, which answers a damaged file with an exception of any type."""

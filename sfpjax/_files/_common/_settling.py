@@ -1,7 +1,7 @@
-"""Doubts about a table's labels, and settling them by the shapes that the table must fit.
+"""Deciding whether a table's first row or column is labels, from the shapes that the table must fit.
 
-A reader that meets a doubt asks `are_labels`. Unless `settle` is trying each answer in turn, that refuses the table
-wherever the file does not show the answer.
+A reader that cannot tell calls `are_labels`, which normally refuses the table. Inside `settle` the files are read
+once for each combination of answers, and the readings whose shapes agree are kept.
 """
 
 import itertools
@@ -14,23 +14,23 @@ from sfpjax._host import warn
 
 T = TypeVar("T")
 
-_FEW_DOUBTS = 4  # each one doubles the times that a part's files are read
+_MAX_SEPARATE_DOUBTS = 4  # each one doubles the times that a part's files are read
 
 
 class Doubt(NamedTuple):
     source: str
     axis: str  # "row" or "column"
     message: str  # what is in doubt, and how the user can settle it
-    presumable: bool = True  # whether it may pass for values, which problem files of version 1 rely on
-    shown: bool = False  # whether the file marks labels, which only a misfit can then overrule
+    presumable: bool = True  # whether to assume values if the shapes do not decide, as problem files of version 1 do
+    shown: bool = False  # whether the file marks them as labels; they are then values only if nothing else fits
 
 
-class Follower(NamedTuple):
-    """A part that has to fit the lead, as a set has to fit the operator."""
+class Dependent(NamedTuple):
+    """A part whose shape must fit the main part's, as a set must fit the operator."""
 
     read: Callable[[], Any]
-    # Of the lead and the part: infinite if they do not fit, else the count of single numbers that stand for arrays.
-    slack: Callable[[Any, Any], float]
+    # Given the main part and this one: infinite if their shapes disagree, else how many scalars must be broadcast.
+    mismatch: Callable[[Any, Any], float]
 
 
 class _Reading(NamedTuple, Generic[T]):
@@ -53,29 +53,31 @@ def are_labels(doubt: Doubt) -> bool:
     raise ValueError(doubt.message)
 
 
-def settle(read: Callable[[], T], followers: Sequence[Follower] = (), *, presume: bool = True) -> tuple[T, list[Any]]:
-    """The lead and its followers, read so that they fit. A `read` raises ValueError if its own shapes disagree.
+def settle(read: Callable[[], T], dependents: Sequence[Dependent] = (), *, presume: bool = True) -> tuple[T, list[Any]]:
+    """The main part and its dependents, read so that they fit. `read` raises ValueError if its own shapes disagree.
 
-    What stays in doubt is taken for values, with a warning; in the lead it is refused instead, unless `presume`.
+    What stays in doubt is taken for values, with a warning; in the main part only if `presume`, and else refused.
     If nothing fits, the readings that come nearest are returned, for the caller to say what is wrong with them.
     """
-    leads = _readings(read)
-    parts = [_readings(follower.read) for follower in followers]
-    ways = [[[lead], *(_tightest(lead.value, *pair) for pair in zip(followers, parts, strict=True))] for lead in leads]
-    fitting = _least(list(filter(all, ways)), lambda way: sum(readings[0].overruled for readings in way))
+    mains = _readings(read)
+    parts = [_readings(dependent.read) for dependent in dependents]
+    combinations = [
+        [[main], *(_best_fitting(main.value, *pair) for pair in zip(dependents, parts, strict=True))] for main in mains
+    ]
+    fitting = _least(list(filter(all, combinations)), lambda choice: sum(readings[0].overruled for readings in choice))
     if not fitting:
-        (lead,), *nearest = min(ways, key=lambda way: way.count([]))
-        return lead.value, [(some or every)[0].value for some, every in zip(nearest, parts, strict=True)]
+        (main,), *nearest = min(combinations, key=lambda choice: choice.count([]))
+        return main.value, [(some or every)[0].value for some, every in zip(nearest, parts, strict=True)]
 
-    rivals = [list(itertools.chain(*readings)) for readings in zip(*fitting, strict=True)]
-    _report_open_doubts(rivals, presume)
-    return rivals[0][0].value, [readings[0].value for readings in rivals[1:]]
+    candidates = [list(itertools.chain(*readings)) for readings in zip(*fitting, strict=True)]
+    _report_open_doubts(candidates, presume)
+    return candidates[0][0].value, [readings[0].value for readings in candidates[1:]]
 
 
-def _report_open_doubts(rivals: list[list[_Reading[Any]]], presume: bool) -> None:
-    """`rivals` has each part's readings that fit, the lead's first. A doubt is open if they differ on it."""
+def _report_open_doubts(candidates: list[list[_Reading[Any]]], presume: bool) -> None:
+    """`candidates` has each part's readings that fit, the main part's first. A doubt is open if they differ on it."""
     open_doubts: dict[Doubt, None] = {}
-    for index, (chosen, *others) in enumerate(rivals):
+    for index, (chosen, *others) in enumerate(candidates):
         for doubt, labels in chosen.answers.items():
             if any(other.answers.get(doubt, labels) != labels for other in others):
                 if labels or not doubt.presumable or not (presume or index):
@@ -85,10 +87,10 @@ def _report_open_doubts(rivals: list[list[_Reading[Any]]], presume: bool) -> Non
         warn(f"{doubt.source}: read as values, but {doubt.message}")
 
 
-def _tightest(lead: object, follower: Follower, readings: list[_Reading[T]]) -> list[_Reading[T]]:
-    """Those that fit. Two entries where two are needed are not a heading above one number for all."""
-    fitting = [reading for reading in readings if follower.slack(lead, reading.value) < math.inf]
-    return _least(fitting, lambda reading: (reading.overruled, follower.slack(lead, reading.value)))
+def _best_fitting(main: object, dependent: Dependent, readings: list[_Reading[T]]) -> list[_Reading[T]]:
+    """The readings that fit with the least broadcasting: where two entries are needed, two beat a heading and one."""
+    fitting = [reading for reading in readings if dependent.mismatch(main, reading.value) < math.inf]
+    return _least(fitting, lambda reading: (reading.overruled, dependent.mismatch(main, reading.value)))
 
 
 def _least(items: list[T], key: Callable[[T], Any]) -> list[T]:
@@ -97,17 +99,17 @@ def _least(items: list[T], key: Callable[[T], Any]) -> list[T]:
 
 
 def _readings(read: Callable[[], T]) -> list[_Reading[T]]:
-    """What `read` gives under each way to answer its doubts, the likeliest first. It raises if it fails under all."""
+    """What `read` gives under each answer to its doubts, the likeliest first. It raises if it fails under all."""
     readings: list[_Reading[T]] = []
     errors: list[_Reading[ValueError]] = []
-    met: dict[tuple[str, str], None] = {}
+    seen: dict[tuple[str, str], None] = {}
     tried: list[frozenset[tuple[str, str]]] = []
 
     def attempt(labelled: frozenset[tuple[str, str]]) -> None:
         answers: dict[Doubt, bool] = {}
 
         def answer(doubt: Doubt) -> bool:
-            met[doubt.source, doubt.axis] = None
+            seen[doubt.source, doubt.axis] = None
             return answers.setdefault(doubt, (doubt.source, doubt.axis) in labelled)
 
         token = _ANSWER.set(answer)
@@ -118,8 +120,10 @@ def _readings(read: Callable[[], T]) -> list[_Reading[T]]:
         finally:
             _ANSWER.reset(token)
 
-    # One answer can bring a further doubt to light.
-    while (labelled := next((way for way in _ways(list(met)) if way not in tried), None)) is not None:
+    # An answer can main the reader to a further doubt.
+    while (
+        labelled := next((choice for choice in _label_choices(list(seen)) if choice not in tried), None)
+    ) is not None:
         tried.append(labelled)
         attempt(labelled)
     if not readings:
@@ -127,10 +131,10 @@ def _readings(read: Callable[[], T]) -> list[_Reading[T]]:
     return sorted(readings, key=lambda reading: reading.overruled)
 
 
-def _ways(places: list[tuple[str, str]]) -> Iterable[frozenset[tuple[str, str]]]:
-    """Which files' first rows and columns to take for labels. Many files are supposed to be written alike."""
+def _label_choices(places: list[tuple[str, str]]) -> Iterable[frozenset[tuple[str, str]]]:
+    """Each choice of first rows and columns to take for labels. Many files are assumed to be written alike."""
     groups = [[place] for place in places]
-    if len(groups) > _FEW_DOUBTS:
+    if len(groups) > _MAX_SEPARATE_DOUBTS:
         groups = [[place for place in places if place[1] == axis] for axis in ("row", "column")]
     for count in range(len(groups) + 1):
         for chosen in itertools.combinations(groups, count):

@@ -3,8 +3,8 @@
 import codecs
 from pathlib import Path
 
+from sfpjax._files._common._compression import unpacked
 from sfpjax._files._common._errors import reporting_damage
-from sfpjax._files._common._packing import unpacked
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _BYTE_ORDER_MARKS = {

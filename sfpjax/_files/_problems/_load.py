@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sfpjax._files._arrays import ARRAY_SUFFIXES, parse_array
-from sfpjax._files._common import Follower, PathLike, at, find_file, listing, quoted, suffix_of
+from sfpjax._files._common import Dependent, PathLike, at, find_file, listing, quoted, suffix_of
 from sfpjax._files._programs import PROGRAM_SUFFIXES, holds_program, read_program
 
 if TYPE_CHECKING:
@@ -56,14 +56,14 @@ def load(path: PathLike) -> Problem | SplitEquality:
 
 
 def parse_problem(
-    matrix: str, C: Sequence[str], Q: Sequence[str], witnesses: Sequence[Follower] = ()
+    matrix: str, C: Sequence[str], Q: Sequence[str], others: Sequence[Dependent] = ()
 ) -> Problem | SplitEquality:
     """The problem of a command's matrix, --C and --Q. A doubt about the matrix that no shape settles is refused."""
     from sfpjax._files._problems._assemble import assemble
     from sfpjax.operators import as_operator
 
     in_C, in_Q = ([at(flag)(partial(parse_set, one)) for one in texts] for flag, texts in (("--C", C), ("--Q", Q)))
-    return assemble(lambda: [as_operator(parse_array(matrix))], in_C, in_Q, witnesses, presume=False)
+    return assemble(lambda: [as_operator(parse_array(matrix))], in_C, in_Q, others, presume=False)
 
 
 def parse_set(text: str, folder: PathLike = "") -> Set:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from sfpjax._files._common import at, check_dense, known_keys, quoted, read_text
+from sfpjax._files._common import at, check_dense, known_keys, quoted, read_text, too_new
 from sfpjax._files._problems._assemble import assemble
 from sfpjax._files._problems._entries import array_entry, lengths_entry
 from sfpjax._files._problems._sets import build_set
@@ -78,9 +78,7 @@ def _check_version(document: dict[str, object]) -> None:
     if not re.fullmatch(r"[1-9]\d*(\.\d+)?", str(version)):
         raise ValueError(f"version must be {_VERSION}, not {version!r}")
     if float(str(version)) > _VERSION:
-        raise ValueError(
-            f"the file has version {version}, and this sfpjax reads up to version {_VERSION}; upgrade sfpjax"
-        )
+        raise too_new(version, _VERSION)
 
 
 def _operator(entry: object, folder: Path) -> Operator:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import sfpjax as sfp
-from sfpjax._files._common import PathLike, at, choose, find_file, read_text
+from sfpjax._files._common import PathLike, at, choose, find_file, read_text, too_new
 from sfpjax._host import save, unknown
 
 _FORMAT, _VERSION = "sfpjax-method", 1
@@ -125,9 +125,7 @@ def _check_header(document: dict[str, Any]) -> None:
     if type(version) is not int or version < 1:
         raise ValueError(f"version must be {_VERSION}, not {version!r}")
     if version > _VERSION:
-        raise ValueError(
-            f"the file has version {version}, and this sfpjax reads up to version {_VERSION}; upgrade sfpjax"
-        )
+        raise too_new(version, _VERSION)
     for key in document:
         if key not in _KEYS:
             raise ValueError(unknown("key", key, _KEYS))
