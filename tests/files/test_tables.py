@@ -184,3 +184,7 @@ def test_a_row_of_totals_is_pointed_out(read):
     with pytest.warns(UserWarning, match="line 4 is the total"):
         assert len(read("food,a,b\nfat,1,2\nsalt,3,4.5\nTotal,4,6.5\n")) == 3
     assert len(read("food,a,b\nfat,1,2\nsalt,3,4.5\ntotal,1,1\n")) == 3
+
+
+def test_the_answer_to_a_split_equality_may_have_an_x_of_one_entry(read):
+    assert read("x,y\n6.5,6.5\n,0.0\n", column="x", vector=True).tolist() == [6.5]

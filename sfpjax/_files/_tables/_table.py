@@ -24,7 +24,7 @@ def read_table(table: Table, column: str | None, labels: str | None, *, vector: 
     _warn_of_skipped_value(layout.headings, table)
     if column is not None:
         index = _find_column(column, layout, table)
-        layout = Layout(layout.headings, _rows_of_column(layout.rows, index, table, vector), range(index, index + 1))
+        layout = layout._replace(rows=_rows_of_column(layout, index, table, vector), columns=range(index, index + 1))
     else:
         _check_widths(layout, table)
     check_dense((len(layout.rows), len(layout.columns)))
@@ -33,13 +33,16 @@ def read_table(table: Table, column: str | None, labels: str | None, *, vector: 
     return values
 
 
-def _rows_of_column(rows: list[Row], index: int, table: Table, vector: bool) -> list[Row]:
+def _rows_of_column(layout: Layout, index: int, table: Table, vector: bool) -> list[Row]:
     """The rows down to the column's last value, since columns side by side may differ in length.
 
     The empty cells below are kept, to be refused as missing values, if their rows have names, or if the one value
     left would stand for every entry of a vector.
     """
+    rows = layout.rows
     length = width_of(column_of(rows, index))
+    if length and layout.headings == ["x", "y"]:  # the answer to a split equality, as `solve` writes it
+        return rows[:length]
     if length in (0, len(rows)) or (vector and length == 1):
         return rows
     names = [cells for cells in (column_of(rows, left) for left in range(index)) if all(map(is_name, cells[:length]))]
