@@ -25,17 +25,17 @@ from sfpjax._nearest._progress import MOST_STEPS
 from sfpjax._nearest._splitting import split
 from sfpjax._problem import over, times
 
-_MOST_PRODUCTS = 10_000
-# The residuals, over `accuracy`, at which conjugate gradients begin and end. They get the ill-conditioned systems.
+_MAX_CG_STEPS = 10_000
+# Conjugate gradients run if the residual is above 3·accuracy, and then to 0.01·accuracy, as the system is a hard one.
 _BEGIN, _END = 3.0, 0.01
-_HARMLESS_FORCE = 10.0
-_EASING = 100.0  # of the damping, from one round to the next
+_LARGE_MULTIPLIER = 10.0  # times the input
+_DAMPING_DECAY = 100.0  # from one round to the next
 
 Unknowns = tuple[PyTree, Pair]
 
 
 class _Estimate(NamedTuple):
-    """Of the solution of T(dx, dz) = (a, b). It meets the first condition, and `residual` is rN of the second's."""
+    """An approximate solution of T(dx, dz) = (a, b), with dx + M*rN dz = a and residual = rN(M dx − J dz − b)."""
 
     dx: PyTree
     dz: Pair
@@ -93,7 +93,7 @@ class _Linearized:
         dx, multiplier = self._multiplier(a + self.lifted.adjoint(b), over(b, self.lifted.weights))
         return dx, multiplier - b
 
-    def _pushed_back(self, dz: Pair) -> Pair:
+    def _to_multiplier(self, dz: Pair) -> Pair:
         """rN dz."""
         return times(self.lifted.weights, dz - self.tangent(dz))
 
@@ -114,14 +114,14 @@ class _Linearized:
 
             found = split(fit, project, image, project(image), self.accuracy, MOST_STEPS)
             dz = over(times(fit.weights, found.misfit), weights) + found.targets + found.misfit - b
-        best = self._corrected(self._estimate(a - lifted.adjoint(self._pushed_back(dz)), dz, b), b, of_sets > 0)
-        return best.dx * size, self._pushed_back(best.dz) * size
+        best = self._corrected(self._estimate(a - lifted.adjoint(self._to_multiplier(dz)), dz, b), b, of_sets > 0)
+        return best.dx * size, self._to_multiplier(best.dz) * size
 
     def _estimate(self, dx: PyTree, dz: Pair, b: Pair) -> _Estimate:
-        residual = self._pushed_back(self.lifted.apply(dx) - self.tangent(dz) - b)
-        # A multiplier far larger than the input reveals a narrow corner, where a small residual hides a large error.
-        leverage = jnp.maximum(self.lifted.force(self._pushed_back(dz)) / _HARMLESS_FORCE, 1)
-        return _Estimate(dx, dz, residual, self.accuracy / leverage)
+        residual = self._to_multiplier(self.lifted.apply(dx) - self.tangent(dz) - b)
+        # A large multiplier means nearly dependent constraints, for which a small residual hides a large error.
+        sensitivity = jnp.maximum(self.lifted.dual_norm(self._to_multiplier(dz)) / _LARGE_MULTIPLIER, 1)
+        return _Estimate(dx, dz, residual, self.accuracy / sensitivity)
 
     def _error(self, residual: Pair) -> Array:
         return weighted_norm(over(residual, self.lifted.weights), self.lifted.weights)
@@ -140,29 +140,34 @@ class _Linearized:
         def one_round(carry: tuple[_Estimate, Array, Array, Array]) -> tuple[_Estimate, Array, Array, Array]:
             old, damping, to_beat, due = carry
             correction = self._correction(old.residual, damping, jnp.maximum(_END * old.goal, least), due)
-            new = self._estimate(old.dx - self.lifted.adjoint(self._pushed_back(correction)), old.dz + correction, b)
+            new = self._estimate(old.dx - self.lifted.adjoint(self._to_multiplier(correction)), old.dz + correction, b)
             error = self._error(new.residual)
             helped = due & (error < to_beat)
-            return select(helped, new, old), jnp.maximum(damping / _EASING, least), error / 2, helped & is_due(new)
+            return (
+                select(helped, new, old),
+                jnp.maximum(damping / _DAMPING_DECAY, least),
+                error / 2,
+                helped & is_due(new),
+            )
 
         damping = jnp.where(sets_move, (least / 4) ** (2 / 3), jnp.full_like(self.accuracy, least))
         start = first, damping, jnp.full_like(damping, jnp.inf), is_due(first)
         return lax.while_loop(lambda carry: unvmap_any(carry[-1]), one_round, start)[0]
 
     def _correction(self, residual: Pair, damping: Array, goal: Array, due: Array) -> Pair:
-        """The change of dz that leaves `goal` of the residual, damping aside."""
+        """The v with rN(J + MM*rN + damping)v = residual, to within `goal`."""
         fit, lifted, weights = self.fit, self.lifted, self.lifted.weights
 
         def matrix(v: Pair) -> Pair:
-            return self._pushed_back(self.tangent(v) + lifted.apply(lifted.adjoint(self._pushed_back(v))) + damping * v)
+            return self._to_multiplier(
+                self.tangent(v) + lifted.apply(lifted.adjoint(self._to_multiplier(v))) + damping * v
+            )
 
         def precondition(v: Pair) -> Pair:
             v = over(v, weights)
             return v if fit.factor.inverse is None else over(times(fit.weights, fit(v)[1]), weights)
 
-        return conjugate_gradients(
-            matrix, residual, precondition, lambda v: self._error(v) <= goal, _MOST_PRODUCTS, due
-        )
+        return conjugate_gradients(matrix, residual, precondition, lambda v: self._error(v) <= goal, _MAX_CG_STEPS, due)
 
 
 def _masked(sound: Array, tree: PyTree) -> PyTree:

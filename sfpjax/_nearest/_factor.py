@@ -1,4 +1,4 @@
-"""The one factorization, and the least-squares fit that it solves."""
+"""The least-squares step of the splitting, and the one factorization that it needs."""
 
 import jax
 import jax.numpy as jnp
@@ -27,17 +27,17 @@ class Factor(Record):
 
 
 class Fit:
-    """min ‖x − point‖² + ‖Mx − targets‖²_R, where R is the lifted problem's weights with equalities made heavy."""
+    """min ‖x − point‖² + ‖Mx − targets‖²_R, where R is r, times `equality_weight` in the rows of equalities."""
 
     def __init__(self, lifted: Lifted, factor: Factor) -> None:
         self.lifted, self.factor, self.problem = lifted, factor, lifted.problem
-        light = lifted.weights
-        self.weights = Pair(light.x, jnp.where(factor.equalities, heaviness(light.y.dtype), 1) * light.y)
+        r = lifted.weights
+        self.weights = Pair(r.x, jnp.where(factor.equalities, equality_weight(r.y.dtype), 1) * r.y)
         self.counts = counts(both_sets(self.problem))
         summed = times(self.counts, self.weights)
-        # The weight of x against the point and its own targets together, and the units in which all weights are 1.
-        self.stiffness = 1 + (0 if lifted.is_free else jax.tree.leaves(summed.x)[0])
-        self.units = Pair(jax.tree.map(lambda one: one / self.stiffness**0.5, lifted.units.x), summed.y**-0.5)
+        # I + M*RM = diagonal·I + A*(summed.y)A, which in these units is diagonal·(I + Ã*Ã).
+        self.diagonal = 1 + (0 if lifted.is_free else jax.tree.leaves(summed.x)[0])
+        self.units = Pair(jax.tree.map(lambda one: one / self.diagonal**0.5, lifted.units.x), summed.y**-0.5)
         self.scaled = ScaledOperator(self.problem.A, self.units, self.problem._dtype)
         self.solver = None if factor.inverse is None else Inverse(factor.inverse)
 
@@ -49,13 +49,13 @@ class Fit:
         assert self.solver is not None
         lifted = self.lifted
         mean = over(lifted.total(misfit), self.counts)
-        change = mean.x * (1 / self.stiffness - 1)
+        change = mean.x * (1 / self.diagonal - 1)
         of_rows = mean.y if lifted.is_free else mean.y + self.problem.A._apply(change)
-        change, _, left = self.scaled.project(self.solver, Pair(change, -mean.y), of_rows)
-        return change, lifted.copies(Pair(mean.x + change, left)) + (misfit - lifted.copies(mean))
+        change, _, residual = self.scaled.project(self.solver, Pair(change, -mean.y), of_rows)
+        return change, lifted.copies(Pair(mean.x + change, residual)) + (misfit - lifted.copies(mean))
 
     def refined(self, x: PyTree, targets: Pair, misfit: Pair) -> tuple[PyTree, Pair]:
-        """A fit and its misfit, rid of the solve's round-off. In float32 that is more than an equality allows."""
+        """A fit and its misfit after a step of iterative refinement, which equalities need in float32."""
         if not self.scaled.is_wide or jnp.finfo(self.problem._dtype).bits == 64:
             return x, misfit
         change, more = self(self.lifted.apply(x) - targets - misfit)
@@ -63,7 +63,7 @@ class Fit:
 
     def precondition(self, v: PyTree) -> PyTree:
         """(I + M*RM)⁻¹v, or v if there is no factor."""
-        return v if self.solver is None else self.scaled.solve_normal(self.solver, v) / self.stiffness
+        return v if self.solver is None else self.scaled.solve_normal(self.solver, v) / self.diagonal
 
 
 def factor_of(lifted: Lifted, kept: Factor | None = None) -> Factor:
@@ -84,8 +84,8 @@ def factor_of(lifted: Lifted, kept: Factor | None = None) -> Factor:
     return Factor(equalities, when_any(stale, lambda: Inverse.of(A).matrix, kept.inverse))
 
 
-def heaviness(dtype: np.dtype) -> float:
-    """How much more an equality weighs. Redundant ones lose that factor of the precision."""
+def equality_weight(dtype: np.dtype) -> float:
+    """How much more an equality weighs than an inequality. Redundant equalities magnify round-off by this factor."""
     return 1e6 if jnp.finfo(dtype).bits == 64 else 1e2
 
 

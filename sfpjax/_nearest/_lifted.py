@@ -10,8 +10,8 @@ from sfpjax._core import Pair, as_real, inner, norm, real_size
 from sfpjax._problem import Problem, both_sets, counts, origin, over, project, spread, times, total
 from sfpjax.sets import Space
 
-_WEIGHT = 1.8  # of a row of length 1, against the distance to the point
-_PROBES = 16
+_WEIGHT = 1.8  # r for a row of length 1; the distance to the point has the weight 1
+_PROBES = 16  # random vectors, to estimate the row lengths of a large matrix-free A
 
 
 class Lifted(eqx.Module):
@@ -19,7 +19,7 @@ class Lifted(eqx.Module):
 
     Attributes:
         units: dividing a copy by these makes it a distance in x. Only rows are scaled, for the norm of x is the user's.
-        weights: r, by which a copy's displacement from its set becomes a multiplier.
+        weights: the penalty parameters r. The multiplier at z is λ = r(z − P(z)).
     """
 
     problem: Problem
@@ -31,10 +31,10 @@ class Lifted(eqx.Module):
         x, image = origin(problem)
         lengths = _row_lengths(problem)
         self.units = Pair(jax.tree.map(lambda _: jnp.ones((), lengths.dtype), x), lengths)
-        # Most rows of a tall A are inactive, and together they would hold x back.
-        crowding = max(real_size(image) / real_size(x), 1) ** 0.5
+        # Most rows of a tall A are inactive, and together they would slow x down, so each weighs less.
+        tallness = max(real_size(image) / real_size(x), 1) ** 0.5
         each = jax.tree.map(lambda n, unit: _WEIGHT / n / unit**2, counts(both_sets(problem)), self.units)
-        self.weights = Pair(each.x, each.y / crowding)
+        self.weights = Pair(each.x, each.y / tallness)
 
     @property
     def is_free(self) -> bool:
@@ -65,11 +65,11 @@ class Lifted(eqx.Module):
         return project(both_sets(self.problem), copies)
 
     def length(self, copies: Pair) -> Array:
-        """The norm of the copies, as a distance in x."""
+        """‖copies / units‖, which is a distance in x."""
         return norm(over(copies, self.units))
 
-    def force(self, multiplier: Pair) -> Array:
-        """The norm of a multiplier, as a distance in x."""
+    def dual_norm(self, multiplier: Pair) -> Array:
+        """‖multiplier · units‖, which is a distance in x too."""
         return norm(times(multiplier, self.units))
 
 

@@ -17,10 +17,10 @@ from sfpjax._nearest._splitting import split
 from sfpjax._problem import Problem, both_sets, counts, over, shares, times
 from sfpjax._proof import Aid, Hint
 
-_MARGIN = 2.0  # how much closer than the tolerance splitting aims, since its own error is only a guide
+_MARGIN = 2.0  # how much closer than the tolerance splitting aims, since its step length only estimates the error
 _CLOSER = 10.0  # and how much closer again, each time that was not enough
-_STALLED = 0.9
-_NEWTON_COST = 8  # in steps; rounding up to its multiples meets each count at which the driver looks for a proof
+_STALLED = 0.9  # an error above this share of the one before has stopped falling
+_NEWTON_COST = 8  # in steps. The count is rounded up to a multiple, so that it skips no step that looks for a proof
 
 
 class NearestState(NamedTuple):
@@ -28,9 +28,9 @@ class NearestState(NamedTuple):
 
     Attributes:
         x: the answer: `iterate`, moved into C.
-        iterate: None where it is x.
+        iterate: the point that the steps move; None if there is no C, and so it is x.
         z: Mx + λ/r, for the best estimate λ of the multiplier.
-        before: the error at the pass before.
+        now, before: the optimality conditions, and their error one pass earlier.
         goal: the error at which splitting next ends; 0 once Newton steps have taken over.
     """
 
@@ -134,7 +134,7 @@ class Nearest(eqx.Module):
 
         def toward_graph(x: PyTree) -> Pair:
             # Without a factor the units make ‖I + A*A‖ = 2, so that half of x never overshoots.
-            x = x / 2 if self.factor.inverse is None else fit.precondition(fit.stiffness * x)
+            x = x / 2 if self.factor.inverse is None else fit.precondition(fit.diagonal * x)
             return Pair(x, A._apply(x))
 
         # With no solution, the multiplier grows without bound along a separating direction.

@@ -1,4 +1,4 @@
-"""Semismooth Newton steps on the augmented Lagrangian: the dear steps, which finish a hard problem."""
+"""Semismooth Newton steps on the augmented Lagrangian: the costly steps, which finish a hard problem."""
 
 from typing import NamedTuple
 
@@ -13,9 +13,9 @@ from sfpjax._nearest._lifted import weighted_norm
 from sfpjax._nearest._optimality import Optimality
 from sfpjax._problem import over, times
 
-_GROWTH, _SLOW = 10.0, 0.1  # the penalty grows unless an update cuts the gap to this part
-_FORCING, _MOST_PRODUCTS = 0.03, 250  # the part of the error that a linear solve leaves, and its most steps
-_FLAT = 0.01  # the part of its first slope at which a line search ends
+_GROWTH, _SLOW = 10.0, 0.1  # the penalty grows tenfold unless an update cuts the gap to a tenth
+_FORCING, _MAX_CG_STEPS = 0.03, 250  # inexact Newton: conjugate gradients end at this share of the error
+_CURVATURE = 0.01  # the line search ends at |φ′(t)| ≤ 0.01|φ′(0)|, Wolfe's curvature condition
 
 
 class Lagrangian(NamedTuple):
@@ -29,7 +29,7 @@ class Lagrangian(NamedTuple):
     gap: Array
 
 
-class _Slope(NamedTuple):
+class _Evaluation(NamedTuple):
     """φ at one x: its R and z, the multiplier R(z − P(z)) that they imply, the gradient, and the gap Mx − P(z).
 
     `noise` is the round-off in each entry of the multiplier.
@@ -48,30 +48,31 @@ def newton_step(
 ) -> tuple[PyTree, Pair, Lagrangian]:
     """The next x, an estimate of the multiplier there, and the Lagrangian, which is updated first if x minimizes it."""
     lifted, image = fit.lifted, fit.lifted.apply(x)
-    lagrangian = _updated(fit, point, x, lagrangian, _slope(fit, point, x, image, lagrangian), now)
-    slope = _slope(fit, point, x, image, lagrangian)
-    _, tangent = jax.linearize(lifted.project, slope.z)
+    lagrangian = _updated(fit, point, x, lagrangian, _evaluate(fit, point, x, image, lagrangian), now)
+    phi = _evaluate(fit, point, x, image, lagrangian)
+    _, tangent = jax.linearize(lifted.project, phi.z)
 
-    def pushed_back(move: Pair) -> Pair:
+    def multiplier_change(move: Pair) -> Pair:
+        """R(I − P′(z)) move. The generalized Hessian is I + M*R(I − P′(z))M."""
         # A user's projection may have NaN for a derivative, as through eigh. Taking 0 for it only shortens the step.
         along = jax.tree.map(lambda part: jnp.where(jnp.isnan(part), 0, part), tangent(move))
-        return times(slope.weights, move - along)
+        return times(phi.weights, move - along)
 
-    goal = jnp.maximum(_FORCING * jnp.minimum(norm(slope.gradient), now.error), now.round_off / 32)
+    goal = jnp.maximum(_FORCING * jnp.minimum(norm(phi.gradient), now.error), now.round_off / 32)
     direction = conjugate_gradients(
-        lambda v: v + lifted.adjoint(pushed_back(lifted.apply(v))),
-        -slope.gradient,
+        lambda v: v + lifted.adjoint(multiplier_change(lifted.apply(v))),
+        -phi.gradient,
         fit.precondition,
         lambda residual: inner(residual, residual) <= goal**2,
-        _MOST_PRODUCTS,
+        _MAX_CG_STEPS,
         due,
     )
     move = lifted.apply(direction)
     # The linear model's multiplier is free of the round-off that a large penalty magnifies.
-    return x + _step_length(fit, slope, direction, move) * direction, slope.multiplier + pushed_back(move), lagrangian
+    return x + _step_length(fit, phi, direction, move) * direction, phi.multiplier + multiplier_change(move), lagrangian
 
 
-def _slope(fit: Fit, point: PyTree, x: PyTree, image: Pair, lagrangian: Lagrangian) -> _Slope:
+def _evaluate(fit: Fit, point: PyTree, x: PyTree, image: Pair, lagrangian: Lagrangian) -> _Evaluation:
     lifted = fit.lifted
     # Equalities keep the factor's weight until the others catch up, so that it preconditions them exactly.
     weights = jax.tree.map(jnp.maximum, fit.weights, lifted.weights * lagrangian.penalty)
@@ -82,31 +83,31 @@ def _slope(fit: Fit, point: PyTree, x: PyTree, image: Pair, lagrangian: Lagrangi
     terms = jax.tree.map(jnp.abs, z)
     terms = Pair(terms.x, terms.y + lifted.units.y * norm(x) / real_size(x) ** 0.5)
     noise = times(weights, terms) * (2 * float(jnp.finfo(terms.y.dtype).eps))
-    noise = jax.tree.map(lambda pushes, some: jnp.where(pushes == 0, 0, some), multiplier, noise)
-    return _Slope(weights, z, multiplier, x - point + lifted.adjoint(multiplier), image - near, noise)
+    noise = jax.tree.map(lambda entry, level: jnp.where(entry == 0, 0, level), multiplier, noise)
+    return _Evaluation(weights, z, multiplier, x - point + lifted.adjoint(multiplier), image - near, noise)
 
 
-def _updated(fit: Fit, point: PyTree, x: PyTree, old: Lagrangian, slope: _Slope, now: Optimality) -> Lagrangian:
+def _updated(fit: Fit, point: PyTree, x: PyTree, old: Lagrangian, phi: _Evaluation, now: Optimality) -> Lagrangian:
     """The next Lagrangian, if the gradient is small beside the multiplier's change (Rockafellar's criterion)."""
     lifted, eps = fit.lifted, float(jnp.finfo(old.penalty.dtype).eps)
-    noise = now.round_off + lifted.force(slope.noise)
-    due = norm(slope.gradient) <= weighted_norm(slope.gap, slope.weights) + noise
-    gap, size = lifted.length(slope.gap), norm(x)
+    noise = now.round_off + lifted.dual_norm(phi.noise)
+    due = norm(phi.gradient) <= weighted_norm(phi.gap, phi.weights) + noise
+    gap, size = lifted.length(phi.gap), norm(x)
     # A far point needs a penalty as much larger as it is far. Once the gap is closed, a large one only adds noise.
     largest = eps**-0.75 * jnp.clip(ratio(norm(x - point), size), 1, eps**-0.5)
     factor = jnp.where(gap <= 2 * eps * size, 1 / _GROWTH, jnp.where(gap > _SLOW * old.gap, _GROWTH, 1))
-    return select(due, Lagrangian(slope.multiplier, jnp.clip(factor * old.penalty, 1, largest), gap), old)
+    return select(due, Lagrangian(phi.multiplier, jnp.clip(factor * old.penalty, 1, largest), gap), old)
 
 
-def _step_length(fit: Fit, slope: _Slope, direction: PyTree, move: Pair) -> Array:
+def _step_length(fit: Fit, phi: _Evaluation, direction: PyTree, move: Pair) -> Array:
     """The t ≤ 1 that about minimizes φ(x + t direction). Slopes decide, since values lose half their digits."""
-    first, curvature = inner(slope.gradient, direction), inner(direction, direction)
-    flat = _FLAT * jnp.abs(first) + inner(jax.tree.map(jnp.abs, move), slope.noise)
+    first, squared_length = inner(phi.gradient, direction), inner(direction, direction)
+    flat = _CURVATURE * jnp.abs(first) + inner(jax.tree.map(jnp.abs, move), phi.noise)
 
     def descent(t: Array) -> Array:
-        z = slope.z + t * move
-        rate = first + t * curvature + inner(move, times(slope.weights, z - fit.lifted.project(z)) - slope.multiplier)
-        return jnp.where((jnp.abs(rate) <= flat) | ((rate < 0) & (t >= 1 - _FLAT)), 0, -rate)
+        z = phi.z + t * move
+        rate = first + t * squared_length + inner(move, times(phi.weights, z - fit.lifted.project(z)) - phi.multiplier)
+        return jnp.where((jnp.abs(rate) <= flat) | ((rate < 0) & (t >= 1 - _CURVATURE)), 0, -rate)
 
     t, _ = decreasing_root(descent, jnp.ones_like(first))
-    return jnp.where((t > 0) & (t < 1 - _FLAT), t, 1)
+    return jnp.where((t > 0) & (t < 1 - _CURVATURE), t, 1)

@@ -1,4 +1,4 @@
-"""How far a point and a multiplier are from the conditions x − point + M*λ = 0 and λ normal to K at Mx."""
+"""The residual of the KKT conditions: x − point + M*λ = 0 and λ normal to K at Mx."""
 
 from typing import NamedTuple
 
@@ -9,17 +9,17 @@ from sfpjax._core import Pair, norm, positive_part, ratio
 from sfpjax._nearest._lifted import Lifted
 from sfpjax._problem import over, times
 
-_FRACTION = {32: 1e-5, 64: 1e-7}
-_LEAST_DISTANCE = 1e-4  # as a part of ‖x‖, so that a point that is all but feasible asks for no miracle
+_DEFAULT_RTOL = {32: 1e-5, 64: 1e-7}
+_LEAST_DISTANCE = 1e-4  # times ‖x‖: a floor on the scale, or a nearly feasible point would get a tolerance of 0
 _EPSILONS = 16
-_MOST_FORCE = 1e3  # times the other terms; a multiplier that runs away must not excuse every error
+_MAX_MULTIPLIER = 1e3  # times ‖x‖ + ‖x − point‖; a diverging multiplier must not pass every error off as round-off
 
 
 class Optimality(NamedTuple):
     """The conditions at a point x.
 
     With z = Mx + λ/r, the multiplier r(z − P(z)) is exactly normal to K at P(z). So x is exactly the nearest point for
-    sets that are moved by the gap Mx − P(z), and a point that is moved by what is left of the first condition.
+    sets that are moved by the gap Mx − P(z), and a point that is moved by the residual x − point + M*λ.
 
     Attributes:
         error: an estimate of the distance from x to the nearest point.
@@ -38,12 +38,12 @@ def optimality(lifted: Lifted, point: PyTree, x: PyTree, multiplier: Pair) -> tu
     z = image + over(multiplier, lifted.weights)
     near = lifted.project(z)
     normal = times(lifted.weights, z - near)
-    size, distance, force, gap = norm(x), norm(x - point), lifted.force(normal), lifted.length(image - near)
-    noise = round_off(2 * size + distance + jnp.minimum(force, _MOST_FORCE * (size + distance)))
-    # Large multipliers that cancel reveal a narrow corner, whose tip moves further than its sides.
-    leverage = positive_part(ratio(force, distance + gap) - 1)
-    error = jnp.maximum(norm(x - point + lifted.adjoint(normal)), gap + leverage * positive_part(gap - noise))
-    return z, near, Optimality(error, noise, scale_of(size, distance))
+    size, distance, dual_size, gap = norm(x), norm(x - point), lifted.dual_norm(normal), lifted.length(image - near)
+    rounding = round_off(2 * size + distance + jnp.minimum(dual_size, _MAX_MULTIPLIER * (size + distance)))
+    # If ‖λ‖ ≫ ‖x − point‖, the active constraints are nearly dependent, and moving them moves x that much further.
+    sensitivity = positive_part(ratio(dual_size, distance + gap) - 1)
+    error = jnp.maximum(norm(x - point + lifted.adjoint(normal)), gap + sensitivity * positive_part(gap - rounding))
+    return z, near, Optimality(error, rounding, scale_of(size, distance))
 
 
 def scale_of(size: Array, distance: Array) -> Array:
@@ -53,7 +53,7 @@ def scale_of(size: Array, distance: Array) -> Array:
 
 def allowed_error(tol: Array | None, scale: Array) -> Array:
     """The user's tolerance, or else the default."""
-    return _FRACTION[jnp.finfo(scale.dtype).bits] * scale if tol is None else tol
+    return _DEFAULT_RTOL[jnp.finfo(scale.dtype).bits] * scale if tol is None else tol
 
 
 def round_off(size: Array) -> Array:

@@ -1,7 +1,7 @@
 """Splitting for lower ≤ Ax ≤ upper with a wide A, at the cost of the inequalities alone.
 
-An equality weighs so much that its target hardly moves. So the rows are sorted, most steps leave the equalities out,
-and a step with all rows now and then brings them up to date.
+An equality weighs so much that its target hardly moves. So the inequalities are sorted to the front, most steps
+take only them, and now and then a step with all rows brings the equalities up to date.
 """
 
 import functools
@@ -12,15 +12,15 @@ from jax import lax
 from jaxtyping import Array
 
 from sfpjax._core import inner, matmul, norm
-from sfpjax._nearest._factor import Fit, heaviness
+from sfpjax._nearest._factor import Fit, equality_weight
 from sfpjax._nearest._progress import Progress, iterate
 from sfpjax._problem import origin
 from sfpjax.sets import Set
 
 _LEAST_ROWS = 32  # with fewer, the steps cost less than their compilation
 _SIZES = 4  # compiled code cannot know how many rows are equalities, so it holds loops of several sizes
-_DRIFT = 5.0  # a bound on how far the equalities' targets move, in steps of the others over their weight
-_ECHO = 4.0  # how far the other rows move in answer, in steps of the equalities
+_DRIFT = 5.0  # a step of length s in the inequality rows moves the equality rows by at most 5s / equality_weight
+_COUPLING = 4.0  # a step of length s in the equality rows moves the others by about 4s
 
 
 def is_wide_polyhedron(fit: Fit) -> bool:
@@ -32,41 +32,41 @@ def is_wide_polyhedron(fit: Fit) -> bool:
 
 
 def split_rows(
-    fit: Fit, image: Array, z: Array, lower: Array, upper: Array, gain: Array, progress: Progress
+    fit: Fit, image: Array, z: Array, lower: Array, upper: Array, relaxation: Array, progress: Progress
 ) -> tuple[Array, Progress]:
     """The last z of `split`, and its progress."""
     assert fit.factor.inverse is not None
     lengths, equalities, shape = fit.lifted.units.y, fit.factor.equalities.ravel(), image.shape
     order = jnp.argsort(equalities)
     image, z, lower, upper = ((rows / lengths).ravel()[order] for rows in (image, z, lower, upper))
-    gain, weight = (rows.ravel()[order] for rows in (gain, lengths / fit.units.y))
-    # From the misfit of the point to that of the fit, for rows of length 1.
-    left_of = weight[:, None] * fit.factor.inverse[order][:, order] / weight
+    relaxation, weight = (rows.ravel()[order] for rows in (relaxation, lengths / fit.units.y))
+    # For rows of length 1: Ax − targets = (A point − targets) @ to_residual, where x is the fit.
+    to_residual = weight[:, None] * fit.factor.inverse[order][:, order] / weight
 
     def targets(z: Array) -> Array:
         return 2 * jnp.clip(z, lower[: z.size], upper[: z.size]) - z
 
-    def move(z: Array, left: Array) -> Array:
-        return gain[: z.size] * (left + (targets(z) - z) / 2)
+    def move(z: Array, residual: Array) -> Array:
+        return relaxation[: z.size] * (residual + (targets(z) - z) / 2)
 
-    def on_first(size: int, z: Array, progress: Progress) -> tuple[Array, Progress]:
-        untargeted = matmul(image - targets(z).at[:size].set(0), left_of[:, :size])
-        block = left_of[:size, :size]
-        first, progress = iterate(
-            lambda first: move(first, untargeted - matmul(targets(first), block)),
+    def on_leading_rows(size: int, z: Array, progress: Progress) -> tuple[Array, Progress]:
+        constant = matmul(image - targets(z).at[:size].set(0), to_residual[:, :size])
+        block = to_residual[:size, :size]
+        leading, progress = iterate(
+            lambda leading: move(leading, constant - matmul(targets(leading), block)),
             lambda step: inner(step, step),
             z[:size],
             progress,
-            pause_at=_DRIFT / heaviness(z.dtype) * progress.error,
+            pause_at=_DRIFT / equality_weight(z.dtype) * progress.error,
         )
-        return z.at[:size].set(first), progress
+        return z.at[:size].set(leading), progress
 
     def one_round(carry: tuple[Array, Progress, Array]) -> tuple[Array, Progress, Array]:
         z, before, _ = carry
-        z, progress = lax.switch(which, [functools.partial(on_first, size) for size in sizes], z, before)
+        z, progress = lax.switch(which, [functools.partial(on_leading_rows, size) for size in sizes], z, before)
         due = before.going & (progress.steps < progress.limit)
-        step = move(z, matmul(image - targets(z), left_of)) * due
-        error = jnp.maximum(progress.error, _ECHO * norm(jnp.where(equalities[order], step, 0)))
+        step = move(z, matmul(image - targets(z), to_residual)) * due
+        error = jnp.maximum(progress.error, _COUPLING * norm(jnp.where(equalities[order], step, 0)))
         progress = progress._replace(going=due).after(due.astype(jnp.int32), error)
         return z + step, progress, unvmap_any(progress.going)
 

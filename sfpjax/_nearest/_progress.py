@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 MOST_STEPS = 500
-_STRIDE = 3  # steps between looks at the progress
-_BEHIND = 2.0  # how far a run may lag the steady progress that reaches its goal in `MOST_STEPS`
+_STRIDE = 3  # steps between tests of convergence
+_LAG = 2.0  # splitting gives up once error > _LAG · first · (goal/first)^(steps/MOST_STEPS)
 
 
 class Progress(NamedTuple):
@@ -33,7 +33,7 @@ class Progress(NamedTuple):
         """The progress after more steps, whose mean length was `error`."""
         steps, error = self.steps + taken, jnp.where(taken > 0, error, self.error)
         first = jnp.where(self.steps == 0, error, self.first)
-        on_course = error <= _BEHIND * first * (self.goal / first) ** (steps.astype(error.dtype) / MOST_STEPS)
+        on_course = error <= _LAG * first * (self.goal / first) ** (steps.astype(error.dtype) / MOST_STEPS)
         going = self.going & (error > self.goal) & on_course & (steps < self.limit)
         return Progress(self.goal, self.limit, steps, first, error, going)
 

@@ -16,7 +16,7 @@ _RELAXATION = 1.55
 
 
 class Split(NamedTuple):
-    """The last fit, whose misfit Mx − targets is the multiplier over R; then the steps, and if they met the goal."""
+    """The last fit, with change = x − point and misfit = Mx − targets = λ/R; the steps, and if they met the goal."""
 
     change: PyTree
     targets: Pair
@@ -35,12 +35,12 @@ def split(fit: Fit, project: Callable[[Pair], Pair], image: Pair, z: Pair, goal:
     """
     lifted = fit.lifted
     # Relaxing an equality would only make it oscillate.
-    gain = jnp.where(fit.factor.equalities, 1, jnp.asarray(_RELAXATION, goal.dtype))
+    relaxation = jnp.where(fit.factor.equalities, 1, jnp.asarray(_RELAXATION, goal.dtype))
 
     def move(z: Pair) -> Pair:
         near = project(z)
         gap = fit(image - (2 * near - z))[1] + (near - z)
-        return Pair(_RELAXATION * gap.x, gain * gap.y)
+        return Pair(_RELAXATION * gap.x, relaxation * gap.y)
 
     def squared_length(step: Pair) -> Array:
         return inner(over(step, lifted.units), over(step, lifted.units))
@@ -48,7 +48,7 @@ def split(fit: Fit, project: Callable[[Pair], Pair], image: Pair, z: Pair, goal:
     progress = Progress.begin(goal, max_steps, jnp.sqrt(squared_length(image - z)))
     if is_wide_polyhedron(fit):
         lower, upper = (project(Pair(z.x, jnp.full_like(z.y, end))).y for end in (-jnp.inf, jnp.inf))
-        rows, progress = split_rows(fit, image.y, z.y, lower, upper, gain, progress)
+        rows, progress = split_rows(fit, image.y, z.y, lower, upper, relaxation, progress)
         z = Pair(z.x, rows)
     else:
         z, progress = iterate(move, squared_length, z, progress)

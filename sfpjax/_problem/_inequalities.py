@@ -103,7 +103,7 @@ class Inequalities(eqx.Module):
         return ravel_pytree(self.problem._zeros())[1](x)
 
     def directions(self, multipliers: Array) -> Pair:
-        """What multipliers of the bounds are in a certificate: for each set, their sum of its outward normals."""
+        """A certificate's directions from multipliers of the bounds: for each set, Σ multiplier · outward normal."""
         zeros, structure = jax.tree.flatten(origin(self.problem))
         signed, first, row = SIGNS * multipliers, 0, sum(zero.size for zero in zeros)
         found = []
@@ -126,7 +126,7 @@ class Inequalities(eqx.Module):
         return jax.tree.unflatten(structure, found)
 
     def _pulled_back(self, side: int, normal: Array) -> Array:
-        """The row that acts on x as a normal does on that side's points."""
+        """The row of M for a normal of that side's sets: A*normal for Q, and for C the normal itself."""
         zeros, structure = jax.tree.flatten(origin(self.problem))
         zeros[side] = normal.reshape(zeros[side].shape)
         u, v = jax.tree.unflatten(structure, zeros)

@@ -46,7 +46,7 @@ class GraphParams(eqx.Module):
         return Pair(found.x, found.image)
 
     def lengths(self, copies: Pair, weight: Array) -> Pair:
-        """The norms of the parts for x and for Ax. They only steer, so they have no derivative."""
+        """The norms of the parts for x and for Ax. They only decide restarts, so they have no derivative."""
         scaled = lax.stop_gradient(over(copies, shares(both_sets(self.problem), self.units_at(weight))))
         return Pair(*(jnp.sqrt(inner(part, part)) for part in scaled))
 
@@ -110,7 +110,7 @@ class GraphSplitting(ScaledMethod):
         z = spread(K, Pair(x, params.problem.A._apply(x)))
         near = project(K, z)
         if not K.is_convex:
-            z = jax.tree.map(_nudged, z, near)
+            z = jax.tree.map(_perturbed, z, near)
             near = project(K, z)
         return GraphState(x, k, z, near, z, near, params.weight, Cycle.begin(jnp.zeros_like(params.weight)))
 
@@ -124,7 +124,7 @@ class GraphSplitting(ScaledMethod):
         z = select(cycle.age == 0, z + move, halpern)
         near = project(K, z)
         following = GraphState(mean(K, near).x, state.k + 1, z, near, state.anchor, state.anchor_near, weight, cycle)
-        return select(cycle.age == 0, _restarted(following, params, state.k == state.cycle.forget_at), following)
+        return select(cycle.age == 0, _restarted(following, params, state.k == state.cycle.reset_at), following)
 
     def _hint(self, state: GraphState, params: GraphParams) -> Hint:
         def toward_graph(x: PyTree) -> Pair:
@@ -134,19 +134,19 @@ class GraphSplitting(ScaledMethod):
         return Hint(state.z - state.near, params.units_at(state.weight), toward_graph)
 
 
-def _nudged(z: Array, near: Array) -> Array:
+def _perturbed(z: Array, near: Array) -> Array:
     """z, just off any line of symmetry. Such a line may hold no solution unless the sets are convex."""
     return z + float(jnp.finfo(z.dtype).eps) ** (1 / 3) * norm((z, near)) * askew(z)
 
 
-def _restarted(state: GraphState, params: GraphParams, forgets: Array) -> GraphState:
-    """The state anchored where it stands, with a new weight and the multiplier rescaled to it, or dropped."""
+def _restarted(state: GraphState, params: GraphParams, resets: Array) -> GraphState:
+    """The state anchored where it stands, with a new weight and the multiplier rescaled to it, or reset to 0."""
     near, multiplier, weight = state.near, state.z - state.near, state.weight
     if params.adapts:
-        moved = params.lengths(near - state.anchor_near, weight)
-        pushed = params.lengths(multiplier - (state.anchor - state.anchor_near), weight)
+        primal = params.lengths(near - state.anchor_near, weight)
+        dual = params.lengths(multiplier - (state.anchor - state.anchor_near), weight)
         # Too large a weight wastes about that many steps, so it never outgrows the steps already taken.
-        factor = reweighting(moved, pushed, weight, jnp.minimum(state.k.astype(weight.dtype), params.max_weight))
+        factor = reweighting(primal, dual, weight, jnp.minimum(state.k.astype(weight.dtype), params.max_weight))
         multiplier, weight = Pair(multiplier.x * factor, multiplier.y / factor), weight * factor
-    z = select(forgets, near, near + multiplier)
+    z = select(resets, near, near + multiplier)
     return state._replace(z=z, anchor=z, anchor_near=near, weight=weight)

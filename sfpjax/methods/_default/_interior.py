@@ -18,8 +18,8 @@ from sfpjax.sets import Space
 
 MOST_STEPS = 100
 _REGULARIZATION = {32: 1e-4, 64: 1e-9}  # of x and of the multipliers, in well-scaled units
-_WEIGHT_RANGE = {32: 1e7, 64: 1e13}  # beyond it, dependent rows spoil the last steps
-_TO_BOUNDARY = 0.995
+_WEIGHT_RANGE = {32: 1e7, 64: 1e13}  # the largest ratio of weights; beyond it, dependent rows spoil the last steps
+_TO_BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
 _GROWTH = 10  # of κ, from one attempt at a proof to the next
 
 
@@ -51,8 +51,8 @@ class InteriorState(NamedTuple):
     x: Array
     k: Array
     iterate: Iterate
-    scale: Array  # of the misses at the start, in the units
-    binding: Array  # the bounds whose multipliers have just outgrown their slacks
+    scale: Array  # the largest violation at the start, in the units
+    binding: Array  # Tapia's indicator of an active bound: z_new/z > s_new/s
     least_kappa: Array  # since the last attempt at a proof
     separating: Array  # whether a proof is worth an attempt
     spent_at: Array  # the step from which on steps can do no more
@@ -89,21 +89,21 @@ class InteriorPoint(Method):
     def init(self, x0: PyTree, params: InteriorParams) -> InteriorState:
         (answer, k), system = super().init(x0, params), params.system
         x = system.clipped(ravel_pytree(answer)[0])
-        room = _room(system, x)
-        # A start may be close to every bound, yet far from all solutions: the origin's misses count too.
-        scale = jnp.max(-jnp.minimum(room, system.bounds) / params.units, initial=0)
+        slack = _slack(system, x)
+        # A start may be close to every bound, yet far from all solutions: the origin's violations count too.
+        scale = jnp.max(-jnp.minimum(slack, system.bounds) / params.units, initial=0)
         scale = jnp.where(scale > 0, scale, 1)
-        s = jnp.where(system.present, jnp.maximum(room, scale * params.units), 1)
+        s = jnp.where(system.present, jnp.maximum(slack, scale * params.units), 1)
         one, last = jnp.ones_like(scale), jnp.int32(MOST_STEPS)
         return InteriorState(answer, k, Iterate(x, s, 1 / s, one), scale, system.present, one, jnp.array(False), last)
 
     def step(self, state: InteriorState, params: InteriorParams) -> InteriorState:
         system = params.system
-        room = _room(system, state.iterate.x)
-        inside = (room >= 0).all()
+        slack = _slack(system, state.iterate.x)
+        inside = (slack >= 0).all()
         x = select(inside, system.as_point(system.clipped(state.iterate.x)), state.x)
         resting = state._replace(x=x, k=state.k + 1, separating=jnp.array(False))
-        return when_any(~inside & ~state.spent, lambda: _moved(resting, params, room), resting)
+        return when_any(~inside & ~state.spent, lambda: _moved(resting, params, slack), resting)
 
     def _aid(self, state: InteriorState, params: InteriorParams) -> Aid:
         def verdict(due: Array) -> PyTree:
@@ -112,20 +112,20 @@ class InteriorPoint(Method):
         return Aid(attempt=verdict, hints=False, ready=state.separating, spent=state.spent)
 
 
-def _room(system: Inequalities, x: Array) -> Array:
+def _slack(system: Inequalities, x: Array) -> Array:
     """b − Gx, and 0 for absent bounds."""
     return jnp.where(system.present, system.bounds - SIGNS * system.apply(x), 0)
 
 
-def _moved(state: InteriorState, params: InteriorParams, room: Array) -> InteriorState:
+def _moved(state: InteriorState, params: InteriorParams, slack: Array) -> InteriorState:
     system, now = params.system, state.iterate
-    new = _newton_step(now, room, params, state.scale * params.units)
-    sound = all_finite(new)
-    new = select(sound, new, now)
-    spent = ~sound | state.spent | (abs(jnp.log(new.kappa)) > -2 * jnp.log(jnp.finfo(room.dtype).eps))
+    new = _newton_step(now, slack, params, state.scale * params.units)
+    finite = all_finite(new)
+    new = select(finite, new, now)
+    spent = ~finite | state.spent | (abs(jnp.log(new.kappa)) > -2 * jnp.log(jnp.finfo(slack.dtype).eps))
     # Without a solution κ grows without bound, and −⟨b, z⟩ with it.
-    apart = -inner(system.bounds, new.z) > new.kappa / 2
-    separating = apart & (spent | (new.kappa > _GROWTH * state.least_kappa))
+    has_ray = -inner(system.bounds, new.z) > new.kappa / 2
+    separating = has_ray & (spent | (new.kappa > _GROWTH * state.least_kappa))
     least_kappa = jnp.where(separating, new.kappa, jnp.minimum(state.least_kappa, new.kappa))
     binding = new.z * now.s > new.s * now.z
     answer = system.as_point(system.clipped(new.x))
@@ -133,41 +133,42 @@ def _moved(state: InteriorState, params: InteriorParams, room: Array) -> Interio
     return InteriorState(answer, state.k, new, state.scale, binding, least_kappa, separating, spent_at)
 
 
-def _newton_step(now: Iterate, room: Array, params: InteriorParams, units: Array) -> Iterate:
-    """The next iterate. Each has τ = 1 and its own x for the origin, so that b is the `room`."""
+def _newton_step(now: Iterate, slack: Array, params: InteriorParams, units: Array) -> Iterate:
+    """The next iterate. Each is rescaled to τ = 1 and takes its own x for the origin, so that b is `slack`."""
     (x, s, z, kappa), system = now, params.system
     bits = jnp.finfo(x.dtype).bits
-    present, small = system.present, _REGULARIZATION[bits]
+    present, regularization = system.present, _REGULARIZATION[bits]
 
     def total(values: Array) -> Array:
         return jnp.sum(values, where=present)
 
     count = present.sum().astype(x.dtype) + 1
     mu = (total(s * z) + kappa) / count
-    d = jnp.where(present, 1 / (s / z + small * units**2), 0)
-    damping = jnp.max(d * units**2 / _WEIGHT_RANGE[bits], initial=small)
+    d = jnp.where(present, 1 / (s / z + regularization * units**2), 0)
+    damping = jnp.max(d * units**2 / _WEIGHT_RANGE[bits], initial=regularization)
     weights = d.sum(0) + jnp.where(jnp.arange(len(units)) < len(x), damping / units**2, 0)
     solve = params.equations.factorize(system.matrix, weights)
 
     def one_pass(number: int, carry: PyTree) -> PyTree:
         """Pass 0 finds what a change of τ does; 1 predicts, and 2 corrects. Being one loop, they compile once.
 
-        Each solves only for what it adds to the pass before, so that their errors cancel where they themselves do.
+        A pass aims to cut the residuals by the share η, and to reach the products `sz` and `tau_kappa`. It solves only
+        for its difference from the pass before, so that where the two nearly cancel, their errors do too.
         """
         per_tau, before, (eta, sz, tau_kappa), _ = carry
         first = number == 0
-        shift = jnp.where(first, -room, sz / z - (1 - eta) * s)
+        shift = jnp.where(first, -slack, sz / z - (1 - eta) * s)
         added = solve((SIGNS * (jnp.where(present & (number == 1), z, 0) + d * shift)).sum(0), mu * count)
         dw, dz = found = eta * before[0] + added, eta * before[1] + d * (SIGNS * added + shift)
         per_tau = select(first, found, per_tau)
 
-        dtau = (eta * (kappa + inner(room, z)) + tau_kappa - kappa + inner(room, dz)) / (
-            kappa - inner(room, per_tau[1])
+        dtau = (eta * (kappa + inner(slack, z)) + tau_kappa - kappa + inner(slack, dz)) / (
+            kappa - inner(slack, per_tau[1])
         )
         dx, dz = (dw + dtau * per_tau[0])[: len(x)], dz + dtau * per_tau[1]
         ds, dkappa = jnp.where(present, (sz - s * dz) / z - s, 0), tau_kappa - kappa - kappa * dtau
-        shrinking = jnp.max(-jnp.minimum(ds / s, dz / z), initial=0)
-        alpha = _TO_BOUNDARY / jnp.max(jnp.stack([shrinking, -dtau, -dkappa / kappa]), initial=_TO_BOUNDARY)
+        max_decrease = jnp.max(-jnp.minimum(ds / s, dz / z), initial=0)
+        alpha = _TO_BOUNDARY / jnp.max(jnp.stack([max_decrease, -dtau, -dkappa / kappa]), initial=_TO_BOUNDARY)
 
         tau, sigma = 1 + alpha * dtau, (1 - alpha) ** 3
         s_new, z_new = (jnp.where(present, (old + alpha * change) / tau, 1) for old, change in ((s, ds), (z, dz)))

@@ -1,4 +1,4 @@
-"""The default solver for dose-volume goals, on which splitting wanders from one choice of voxels to another."""
+"""The default solver for dose-volume goals, on which splitting keeps changing the voxels that it lets miss."""
 
 from typing import NamedTuple
 
@@ -13,20 +13,20 @@ from sfpjax.methods._default._accelerated import AcceleratedCQ, Scaled
 from sfpjax.sets import DoseVolume, Set, Sets, count
 
 _MEMORY = 8
-_FIRST_MARGIN, _NEGLIGIBLE = 1e-2, 1e-4  # of each bound
+_FIRST_MARGIN, _NEGLIGIBLE = 1e-2, 1e-4  # margins, as shares of each bound
 _PATIENCE, _PROGRESS = 25, 0.95  # so many steps must cut the distance to this share, or the margin shrinks
-_TRAPPED, _SHAKE = 0.999, 1.0
-_SHRINK, _SHORTEST = 4, 1e-3
+_NO_PROGRESS, _PERTURBATION = 0.999, 1.0  # at a local minimum, entries change by up to this share
+_SHRINK, _SHORTEST = 4, 1e-3  # a failed step or margin is divided by 4; too short a step clears the memory
 
 
 class Descent(NamedTuple):
-    """The best point for the present margin, and the latest `moves` with the `turns` that they gave the gradient."""
+    """The best point for the present margin, and L-BFGS's latest `steps` s and `changes` y of the gradient."""
 
     point: Array
     distance: Array
     gradient: Array
-    moves: Array
-    turns: Array
+    steps: Array
+    changes: Array
     length: Array
     margin: Array
     earlier: Array  # the distance when progress was last judged
@@ -51,7 +51,7 @@ class QuasiNewton(AcceleratedCQ):
     """L-BFGS on the squared distance to the sets, in well-scaled units. A box as C is kept by projection.
 
     It aims a margin inside the bounds of Q, and so crosses them rather than approach them: a count of voxels
-    has no tolerance. The margin shrinks whenever progress stalls, and from a local minimum the point is shaken.
+    has no tolerance. The margin shrinks whenever progress stalls, and from a local minimum the point is perturbed.
     A step tries one point, for one product with A and one with A*.
     """
 
@@ -68,20 +68,22 @@ class QuasiNewton(AcceleratedCQ):
 
     def step(self, state: PyTree, params: Scaled) -> PyTree:
         C, unit, now, k = params.problem.C, params.units.x, state.descent, state.k + 1
-        keep = C._project if _is_box(C) else lambda x: x
-        free = (keep(now.point - unit * now.gradient) != now.point) | (now.gradient == 0)
-        direction = _newton_step(*(jnp.where(free, part, 0) for part in (now.gradient, now.moves, now.turns)))
-        trial = keep(now.point - now.length * unit * direction)
+        onto_box = C._project if _is_box(C) else lambda x: x
+        free = (onto_box(now.point - unit * now.gradient) != now.point) | (now.gradient == 0)
+        direction = _two_loop(*(jnp.where(free, part, 0) for part in (now.gradient, now.steps, now.changes)))
+        trial = onto_box(now.point - now.length * unit * direction)
         true_distance, distance, gradient = _measure(params, trial, now.margin)
 
-        moves = jnp.concatenate([((trial - now.point) / unit)[None], now.moves[:-1]])
-        turns = jnp.concatenate([(gradient - now.gradient)[None], now.turns[:-1]])
-        moved = Descent(trial, distance, gradient, moves, turns, jnp.ones_like(now.length), now.margin, now.earlier)
-        misled = now.length < _SHORTEST
-        stayed = now._replace(moves=jnp.where(misled, 0, now.moves), length=jnp.where(misled, 1, now.length / _SHRINK))
+        steps = jnp.concatenate([((trial - now.point) / unit)[None], now.steps[:-1]])
+        changes = jnp.concatenate([(gradient - now.gradient)[None], now.changes[:-1]])
+        moved = Descent(trial, distance, gradient, steps, changes, jnp.ones_like(now.length), now.margin, now.earlier)
+        search_failed = now.length < _SHORTEST
+        stayed = now._replace(
+            steps=jnp.where(search_failed, 0, now.steps), length=jnp.where(search_failed, 1, now.length / _SHRINK)
+        )
         now = select(distance < now.distance, moved, stayed)
         x, least = select(true_distance < state.least, (trial, true_distance), (state.x, state.least))
-        return DescentState(x, k, least, select(k % _PATIENCE == 0, _judged(now, x, k), now))
+        return DescentState(x, k, least, select(k % _PATIENCE == 0, _after_progress_test(now, x, k), now))
 
 
 def _is_box(sets: Sets) -> bool:
@@ -98,40 +100,40 @@ def _measure(params: Scaled, x: Array, margin: Array) -> tuple[Array, Array, Arr
     problem, units = params.problem, params.units
     image = problem.A._apply(x)
     true_distance, _ = miss(problem.Q, image, units.y)
-    distance, pull = miss(problem.Q._inset(margin), image, units.y)
-    gradient = units.x * problem.A._adjoint(pull / units.y)
+    distance, residual = miss(problem.Q._inset(margin), image, units.y)
+    gradient = units.x * problem.A._adjoint(residual / units.y)
     if _is_box(problem.C):
         return true_distance, distance, gradient
-    from_c, pull = miss(problem.C, x, units.x)
-    return norm((true_distance, from_c)), norm((distance, from_c)), gradient + pull
+    from_c, residual = miss(problem.C, x, units.x)
+    return norm((true_distance, from_c)), norm((distance, from_c)), gradient + residual
 
 
-def _newton_step(gradient: Array, moves: Array, turns: Array) -> Array:
-    """Nocedal's two loops, newest pair first. A pair without positive curvature has no say."""
-    curvatures, squares = jax.vmap(inner)(moves, turns), jax.vmap(inner)(turns, turns)
+def _two_loop(gradient: Array, steps: Array, changes: Array) -> Array:
+    """L-BFGS's two-loop recursion, newest pair first. A pair without ⟨s, y⟩ > 0 is skipped."""
+    curvatures, squares = jax.vmap(inner)(steps, changes), jax.vmap(inner)(changes, changes)
     usable = curvatures > float(jnp.finfo(squares.dtype).eps) * squares
-    weights = ratio(1.0, jnp.where(usable, curvatures, 0))
+    rhos = ratio(1.0, jnp.where(usable, curvatures, 0))
 
-    def back(q: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
-        move, turn, weight = pair
-        share = weight * inner(move, q)
-        return q - share * turn, share
+    def first_loop(q: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
+        s, y, rho = pair
+        alpha = rho * inner(s, q)
+        return q - alpha * y, alpha
 
-    def forth(q: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
-        move, turn, weight, share = pair
-        return q + (share - weight * inner(turn, q)) * move, None
+    def second_loop(q: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
+        s, y, rho, alpha = pair
+        return q + (alpha - rho * inner(y, q)) * s, None
 
-    q, shares = lax.scan(back, gradient, (moves, turns, weights))
+    q, alphas = lax.scan(first_loop, gradient, (steps, changes, rhos))
     scale = jnp.where(usable.any(), ratio(curvatures, squares)[jnp.argmax(usable)], 1)
-    return lax.scan(forth, scale * q, (moves, turns, weights, shares), reverse=True)[0]
+    return lax.scan(second_loop, scale * q, (steps, changes, rhos, alphas), reverse=True)[0]
 
 
-def _judged(now: Descent, best: Array, k: Array) -> Descent:
+def _after_progress_test(now: Descent, best: Array, k: Array) -> Descent:
     """After a stall, the descent with a smaller margin; from a local minimum, a new one near the best point."""
-    narrower = Descent.begin(now.point, now.margin / _SHRINK)._replace(moves=now.moves, turns=now.turns)
+    narrower = Descent.begin(now.point, now.margin / _SHRINK)._replace(steps=now.steps, changes=now.changes)
     # Fixed numbers that differ with the entry and the step, so that a run can be repeated.
     entries = jnp.arange(1, best.size + 1, dtype=now.margin.dtype).reshape(best.shape)
-    shaken = best * (1 + _SHAKE * jnp.sin(entries**1.5 + entries * k.astype(entries.dtype)))
-    trapped = (now.distance > _TRAPPED * now.earlier) & (now.margin < _NEGLIGIBLE)
-    stalled = select(trapped, Descent.begin(shaken, jnp.full_like(now.margin, _FIRST_MARGIN)), narrower)
+    perturbed = best * (1 + _PERTURBATION * jnp.sin(entries**1.5 + entries * k.astype(entries.dtype)))
+    trapped = (now.distance > _NO_PROGRESS * now.earlier) & (now.margin < _NEGLIGIBLE)
+    stalled = select(trapped, Descent.begin(perturbed, jnp.full_like(now.margin, _FIRST_MARGIN)), narrower)
     return select(now.distance >= _PROGRESS * now.earlier, stalled, now._replace(earlier=now.distance))
