@@ -21,8 +21,7 @@ from sfpjax._core import Pair, as_real, norm, select
 from sfpjax._linalg import conjugate_gradients
 from sfpjax._nearest._factor import Fit
 from sfpjax._nearest._lifted import Lifted, weighted_norm
-from sfpjax._nearest._progress import MOST_STEPS
-from sfpjax._nearest._splitting import split
+from sfpjax._nearest._splitting import MOST_STEPS, split
 from sfpjax._problem import over, times
 
 _MAX_CG_STEPS = 10_000

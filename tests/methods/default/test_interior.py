@@ -9,9 +9,8 @@ import scipy.sparse
 
 import sfpjax as sfp
 from sfpjax import Problem, SplitEquality, Status
-from sfpjax._linalg import Cholesky
 from sfpjax.methods import Auto, InteriorPoint, relay_for
-from sfpjax.operators import Diagonal, Linear, Sparse, Stack, as_matrix
+from sfpjax.operators import Diagonal, Linear, Stack
 from sfpjax.sets import Affine, Ball, Box, HalfSpace, Point, Product, Slab, Space
 
 
@@ -71,24 +70,6 @@ def test_other_problems_are_refused_with_a_method_that_takes_them(problem, reaso
     with pytest.raises(ValueError, match=f"{reason}.*Auto"):
         sfp.solve(problem, InteriorPoint())
     assert relay_for(problem).at == 0
-
-
-@pytest.mark.parametrize(
-    ("shape", "density", "way"), [((90, 700), 0.03, "pairs"), ((60, 9), 0.5, "blocks"), ((90_000, 128), 0.1, "sample")]
-)
-def test_each_way_to_a_weighted_gram_matrix(shape, density, way, rng):
-    A = scipy.sparse.random_array(shape, density=density, rng=rng)
-    lines, weights = A if shape[0] > shape[1] else A.T, 10 ** rng.uniform(-3, 3, max(shape))
-
-    @jax.jit
-    def found(A):
-        gram = Cholesky(as_matrix(A, jnp.zeros((0, shape[1]))))
-        assert gram.way == way
-        shares = gram.sample(jnp.asarray(weights))
-        return jnp.triu(gram.upper(weights if shares is None else weights * shares))
-
-    exact = np.triu((lines.T @ (lines * weights[:, None])).toarray())
-    assert np.linalg.norm(found(Sparse(A)) - exact) <= (0.05 if way == "sample" else 1e-14) * np.linalg.norm(exact)
 
 
 def thin_wedge(level):

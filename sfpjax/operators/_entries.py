@@ -1,17 +1,19 @@
-"""An operator as one plain matrix on flat vectors, dense or a list of entries, for those who need its entries."""
+"""An operator's entries: as one plain matrix on flat vectors, and their sizes in each row, for tolerances."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from sfpjax._core import IN_BOUNDS, Shape, matmul
+from sfpjax._core import IN_BOUNDS, Shape, irregular, matmul, ratio
 from sfpjax.operators._base import Operator, Stored, all_entries
 from sfpjax.operators._combine import joined
 from sfpjax.operators._matrices import Dense
 
+_PROBES = 4
 _PLAIN_UP_TO = 2**18  # stored entries up to which compiling a faster product does not pay
 
 
@@ -61,3 +63,26 @@ def to_scipy(A: Operator, dtype: np.dtype) -> scipy.sparse.csr_array:
     """The matrix of an explicit operator, on the host."""
     rows, columns, values = map(np.asarray, A._triplets(dtype))
     return scipy.sparse.csr_array((values, (rows, columns)), A.shape, float)
+
+
+def small_entries(A: Operator, ones: PyTree) -> Array:
+    """The harmonic mean of each row's entries that are not 0, on which a huge one has little effect."""
+    dtype = jax.tree.leaves(ones)[0].dtype
+    return ratio(A._magnitudes(dtype, 0)._apply(ones), A._magnitudes(dtype, -1)._apply(ones))
+
+
+def probed_terms(A: Operator, x: PyTree) -> Array:
+    """An estimate of |A||x| where the entries are unknown, from products with random-like parts x = u + v.
+
+    Row i gets max(|Ax|, |Au|, |Au + Av − Ax|/eps)ᵢ. The last term measures the round-off really made, which in a fast
+    transform reaches rows whose own terms are all 0.
+    """
+    whole = A._apply(x)
+    eps = float(jnp.finfo(whole.dtype).eps)
+
+    def probe(number: Array) -> Array:
+        part = jax.tree.map(lambda leaf: leaf * irregular(leaf.shape, leaf.real.dtype, number), x)
+        first, rest = jax.vmap(A._apply)(jax.tree.map(lambda a, b: jnp.stack([a, b - a]), part, x))
+        return jnp.maximum(jnp.abs(first), jnp.abs(first + rest - whole) / eps)
+
+    return jnp.maximum(jnp.abs(whole), jax.vmap(probe)(jnp.arange(1, _PROBES + 1, dtype=whole.real.dtype)).max(0))
