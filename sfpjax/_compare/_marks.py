@@ -29,6 +29,7 @@ batching.primitive_batchers[mark] = _mark_batch
 class _Marked(Operator):
     operator: Operator
     number: int = eqx.field(static=True)  # tells one operator's products from another's at the same point
+    is_adjoint: bool = eqx.field(static=True, default=False)
 
     @property
     def in_shape(self) -> Shape:
@@ -43,11 +44,22 @@ class _Marked(Operator):
             raise AttributeError(name)
         return getattr(self.operator, name)
 
+    @property
+    def H(self) -> Operator:
+        return _Marked(self.operator.H, self.number, not self.is_adjoint)
+
+    # These two are facts about the operator, though they may be found by products.
+    def to_dense(self) -> Array:
+        return self.operator.to_dense()
+
+    def norm(self) -> Array:
+        return self.operator.norm()
+
     def _apply(self, x: Array) -> Array:
-        return self.operator._apply(mark.bind(x, products=1, role=(self.number, "forward")))
+        return self.operator._apply(mark.bind(x, products=1, role=(self.number, self.is_adjoint)))
 
     def _adjoint(self, y: Array) -> Array:
-        return self.operator._adjoint(mark.bind(y, products=1, role=(self.number, "adjoint")))
+        return self.operator._adjoint(mark.bind(y, products=1, role=(self.number, not self.is_adjoint)))
 
     def _takes_complex(self) -> bool | None:
         return self.operator._takes_complex()

@@ -46,6 +46,8 @@ USES = {
     "branch taken": (lambda A, x: lax.cond(x[0] < np.inf, lambda: gram(A, x), lambda: x), 2),
     "branch not taken": (lambda A, x: lax.cond(x[0] > np.inf, lambda: gram(A, x), lambda: x), 0),
     "linear solve": (solve, 4),
+    "dense copies": (lambda A, x: A.H.to_dense() @ (A.to_dense() @ x) / A.norm() + gram(A, x), 2),
+    "twice adjoint": (lambda A, x: A @ x + A.H.H @ x, 1),
     "checkpoint": (lambda A, x: jax.checkpoint(lambda y: gram(A, y))(x), 2),
 }
 
@@ -77,10 +79,11 @@ def test_a_stored_adjoint_counts_and_a_scaling_does_not():
     assert jax.jit(lambda x: counting(lambda: scaling @ (adjoint.H @ (adjoint @ x)))[1])(STARTS[0]) == 2
 
 
-def test_a_method_that_bypasses_the_operator_gets_no_count():
+@pytest.mark.parametrize("matrix_of", [lambda A: A.matrix, lambda A: A.to_dense()])
+def test_a_method_that_bypasses_the_operator_gets_no_count(matrix_of):
     class ByHand(Inertial):
         def step(self, state, params):
-            matrix = params[0].A.matrix
+            matrix = matrix_of(params[0].A)
             return Moving(state.x - 0.1 * matrix.T @ (matrix @ state.x), state.x)
 
     (row,) = sfp.compare(ball_and_box(), [ByHand()], STARTS[0], max_steps=2).rows
