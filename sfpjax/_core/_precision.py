@@ -5,13 +5,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from sfpjax._core._data import is_numeric
+from sfpjax._core._data import Record, is_numeric
+
+
+class Stacked(Record):
+    """A pytree whose arrays run over its members along a first axis."""
+
+    def examples(self) -> PyTree:
+        """One member of each kind."""
+        raise NotImplementedError
 
 
 def _leaves(data: PyTree) -> list[PyTree]:
     """The numeric leaves, with each stack of sets represented by one member, so scalars stay scalars."""
-    nodes = jax.tree.leaves(data, is_leaf=lambda node: hasattr(node, "examples"))
-    leaves = jax.tree.leaves([node.examples() if hasattr(node, "examples") else node for node in nodes])
+    nodes = jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, Stacked))
+    leaves = jax.tree.leaves([node.examples() if isinstance(node, Stacked) else node for node in nodes])
     return [leaf for leaf in leaves if is_numeric(leaf)]
 
 

@@ -19,6 +19,7 @@ _PARTS_OF_A_PROBLEM = ("A", "B", "C", "Q", "truth")
 STARTS = "x0"
 DECIBELS = ("psnr", "snr")  # the measures of which more is better
 OF_PROBLEMS = {"sfpjax_role": "problem"}  # the attribute of a coordinate that tells problems apart, whatever its name
+_OF_THE_METHOD = {"sfpjax_role": "method"}
 ROW_NUMBERS = {"sfpjax_role": "row"}  # of one that only counts the grid's entries, such as schedules or starts
 WHOLE_VALUES = {"sfpjax_role": "value"}  # of one whose whole numbers are the values swept
 
@@ -49,8 +50,17 @@ def case_dims(runs: xarray.Dataset) -> list[str]:
         if dim in starts
         or dim.rpartition(".")[2] in ("seed", "key")
         or OF_PROBLEMS.items() <= runs[dim].attrs.items()
-        or any(key.partition(".")[0] in _PARTS_OF_A_PROBLEM for key in dim.split(","))
+        or (_looks_like_a_problems(dim) and not _OF_THE_METHOD.items() <= runs[dim].attrs.items())
     ]
+
+
+def method_attrs(dim: str) -> dict[str, str]:
+    """The attributes for a dimension of the method's parameters, of which one may be called B, as an operator is."""
+    return dict(_OF_THE_METHOD) if _looks_like_a_problems(dim) else {}
+
+
+def _looks_like_a_problems(dim: str) -> bool:
+    return any(key.partition(".")[0] in _PARTS_OF_A_PROBLEM for key in dim.split(","))
 
 
 def _start_dims(runs: xarray.Dataset) -> set[str]:

@@ -13,7 +13,7 @@ from sfpjax._run import as_measure, as_watch, wanting
 from sfpjax._sweep._axes import Axis, Grid, read_grid
 from sfpjax._sweep._execute import Folder, execute
 from sfpjax._sweep._instances import PROBLEMS, alike, instance_axis, joined
-from sfpjax._sweep._ranking import ROW_NUMBERS, WHOLE_VALUES
+from sfpjax._sweep._ranking import ROW_NUMBERS, WHOLE_VALUES, method_attrs
 from sfpjax._sweep._results import TAKEN, as_dataset, refuse_taken_names
 from sfpjax._sweep._runs import Runs, admitted, make_runs
 
@@ -121,4 +121,6 @@ def _labels(dim: str, axis: Axis) -> dict[str, tuple[str, np.ndarray, dict[str, 
     """Each key's values where they are real numbers. The dimension is otherwise labelled 0, 1, …."""
     plain = (t for t in axis if isinstance(t.values, np.ndarray) and t.values.ndim == 1 and np.isrealobj(t.values))
     values = {t.key: (dim, t.values, WHOLE_VALUES if t.values.dtype.kind == "i" else {}) for t in plain}
-    return {dim: (dim, np.arange(len(axis[0])), ROW_NUMBERS)} | values
+    labels = {dim: (dim, np.arange(len(axis[0])), ROW_NUMBERS)} | values
+    role = method_attrs(dim) if all(track.path[0] == "method" for track in axis) else {}
+    return {key: (dim, entries, attrs | role) for key, (_, entries, attrs) in labels.items()}

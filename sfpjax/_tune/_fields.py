@@ -33,7 +33,7 @@ def with_values(method: PyTree, values: dict[str, PyTree]) -> PyTree:
 
 def common_ranges(method: PyTree, cases: Cases) -> dict[str, tuple[Array, Array]]:
     """The intervals that are proven for every case, in the method's order."""
-    if not hasattr(method, "ranges"):
+    if not callable(getattr(method, "ranges", None)):
         return {}
 
     def bounds(problem: AnyProblem, _: PyTree) -> dict[str, list[Array]]:

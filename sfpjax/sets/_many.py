@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import Pair, Record, is_numeric, norm, signature, stack
+from sfpjax._core import Pair, Stacked, is_numeric, norm, signature, stack
 from sfpjax.sets._base import Set
 
 LISTS_NEED = "For lists of sets use Auto, GraphSplitting, AcceleratedCQ, Simultaneous, Extrapolated or SSPA."
 
 
-class SetList(Record):
+class SetList(Stacked):
     """A list of sets. Those of one kind are stacked and mapped, so compilation ignores their number."""
 
     groups: tuple[Set, ...]
@@ -53,7 +53,10 @@ class SetList(Record):
 
     def project(self, x: PyTree) -> NoReturn:
         """An intersection has no projection; this tells a method that asks for one."""
-        raise ValueError(f"This method takes one set C and one set Q. {LISTS_NEED}")
+        raise ValueError(
+            "A list of sets has no projection of its own. In a step that takes lists, use displacements(sets, x) from "
+            f"sfpjax.methods.toolkit: it gives (I − P_i)x for each set, relaxed at x. {LISTS_NEED}"
+        )
 
     displacement = relax = project
 

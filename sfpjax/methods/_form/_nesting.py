@@ -74,7 +74,7 @@ def own_ranges(layer: PyTree, problem: AnyProblem) -> Ranges:
     """The ranges of one layer's parameters."""
     if isinstance(layer, Wrapper):
         return layer.limits
-    return layer.ranges(problem) if hasattr(layer, "ranges") else {}
+    return layer.ranges(problem) if callable(getattr(layer, "ranges", None)) else {}
 
 
 def field_names(cls: type) -> list[str]:
