@@ -15,7 +15,15 @@ from sfpjax._nearest._factor import Factor, Fit, factor_of
 from sfpjax._nearest._lifted import Lifted
 from sfpjax._nearest._method import Nearest
 from sfpjax._nearest._optimality import allowed_error, round_off
-from sfpjax._problem import AnyProblem, as_start, dtype_of, first_point, prepare, require_problem
+from sfpjax._problem import (
+    AnyProblem,
+    ProblemLike,
+    as_problem,
+    as_start,
+    dtype_of,
+    first_point,
+    prepare,
+)
 from sfpjax._run import (
     RUNNING,
     Job,
@@ -40,7 +48,7 @@ _FAR = 10.0  # times ‖x‖: the distance beyond which the derivative needs mor
 
 @standard_promotion
 def nearest(
-    problem: AnyProblem,
+    problem: ProblemLike,
     point: PyTree,
     *,
     tol: ArrayLike | None = None,
@@ -54,7 +62,7 @@ def nearest(
     ends `INFEASIBLE` or `NONFINITE`.
 
     Args:
-        problem: a `Problem` or a `SplitEquality`, whose sets are convex and have projections.
+        problem: a `Problem`, a `SplitEquality` or an example, whose sets are convex and have projections.
         point: shaped like x, or a pair for a `SplitEquality`. One number fills it: 0 gives the solution of least norm.
         tol: an absolute tolerance, for the residual and for the estimated distance from x to the nearest point. By
             default the first is as in `solve`, and the second is 1e-7 (in float32, 1e-5) of ‖x‖ or ‖x − point‖,
@@ -62,7 +70,7 @@ def nearest(
         max_steps: the most steps to take. A Newton step, which only hard problems need, counts as 8.
         factor: `factorize(problem)`, to save repeating that work in every call.
     """
-    _require_projections(problem)
+    _require_projections(problem := as_problem(problem))
     if point is None:
         raise TypeError("point must be a number or an array of numbers, not None. 0 gives the solution of least norm.")
     request = make_request(problem, None, as_start(problem, point, name="point"), tol, max_steps)
@@ -76,18 +84,17 @@ def nearest(
 
 
 @standard_promotion
-def factorize(problem: AnyProblem) -> Factor:
+def factorize(problem: ProblemLike) -> Factor:
     """The factorization that `nearest` begins with, as a pytree to pass it as `factor`.
 
     It serves every problem with this A, the same kinds of sets, and equalities in the same rows. `nearest` checks
     that, and factorizes anew if it must.
     """
-    _require_projections(problem)
+    _require_projections(problem := as_problem(problem))
     return _factorize(cast(problem, dtype_of(problem)))
 
 
 def _require_projections(problem: AnyProblem) -> None:
-    require_problem(problem)
     for name in "CQ":
         for member in jax.tree.leaves(getattr(problem, name), is_leaf=_is_plain_set):
             if not member.is_convex:

@@ -21,12 +21,13 @@ from sfpjax._problem._problem import (
     SplitEquality,
     as_start,
     dtype_of,
+    filled_start,
     first_point,
     prepare,
     require_problem,
 )
 from sfpjax._problem._relaxation import polyhedral_relaxation
 from sfpjax._problem._structures import Structures, read_structures
-from sfpjax._problem._suite import Instance, as_instances, is_suite
+from sfpjax._problem._suite import Instance, ProblemLike, as_instances, as_problem, is_suite, unpack
 from sfpjax._problem._tolerance import DefaultTolerance, warn_if_narrowed
 from sfpjax._problem._weighted import Weighted

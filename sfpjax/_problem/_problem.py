@@ -177,6 +177,14 @@ def as_start(problem: AnyProblem, x0: PyTree, batch: int = 0, name: str = "x0") 
     return Pair(*(_fit(x0[i], side.in_shape, f"{name}[{i}]", batch) for i, side in enumerate((problem.A, problem.B))))
 
 
+def filled_start(problem: AnyProblem, x0: PyTree, name: str = "x0") -> PyTree:
+    """A start on the host in the shape of x, so that it can be stacked with others. None is zero."""
+    sides = (problem.A, problem.B) if isinstance(problem, SplitEquality) else (problem.A,)
+    given = [np.float32(0)] * len(sides) if x0 is None else jax.tree.leaves(as_start(problem, x0, name=name))
+    full = [np.broadcast_to(value, side.in_shape) for value, side in zip(given, sides, strict=True)]
+    return Pair(*full) if len(full) == 2 else full[0]  # type: ignore[arg-type]
+
+
 def _fit(x0: PyTree, shape: Shape, name: str, batch: int) -> PyTree:
     x0 = as_data(x0, name)
     if np.ndim(x0) < batch or np.shape(x0)[batch:] not in ((), shape):

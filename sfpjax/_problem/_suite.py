@@ -2,11 +2,33 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from jaxtyping import PyTree
 
 from sfpjax._problem._problem import AnyProblem, require_problem
+
+
+class HoldsProblem(Protocol):
+    """An example, which stands for its problem wherever one is asked for. It may have an `x0` and a `truth`."""
+
+    @property
+    def problem(self) -> AnyProblem: ...
+
+
+ProblemLike = AnyProblem | HoldsProblem
+
+
+def as_problem(given: ProblemLike) -> AnyProblem:
+    """The problem itself, or an example's."""
+    require_problem(problem := getattr(given, "problem", given))
+    return problem  # type: ignore[return-value]
+
+
+def unpack(given: ProblemLike, x0: PyTree = None, truth: PyTree = None) -> tuple[AnyProblem, PyTree, PyTree]:
+    """The problem, the start and the truth. An example brings those that are None."""
+    x0 = getattr(given, "x0", None) if x0 is None else x0
+    return as_problem(given), x0, getattr(given, "truth", None) if truth is None else truth
 
 
 class Instance(NamedTuple):
@@ -46,12 +68,10 @@ def _members(items: Iterable[tuple[Any, Any]]) -> Iterator[Instance]:
 
 
 def _instance(label: Any, group: str, item: Any) -> Instance:
-    problem = getattr(item, "problem", item)
     try:
-        require_problem(problem)
+        return Instance(label, group, *unpack(item))
     except TypeError as error:
         raise TypeError(f"Problem {label!r} of the suite: {error}" if label != "" else str(error)) from None
-    return Instance(label, group, problem, getattr(item, "x0", None), getattr(item, "truth", None))
 
 
 def _grouped_by_size(instances: list[Instance], *, labelled: bool) -> list[Instance]:

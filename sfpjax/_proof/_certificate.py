@@ -12,11 +12,12 @@ from sfpjax._core import Pair, as_data, cast, inner, norm, ratio, standard_promo
 from sfpjax._problem import (
     AnyProblem,
     Problem,
+    ProblemLike,
+    as_problem,
     both_sets,
     dtype_of,
     origin,
     prepare,
-    require_problem,
     setwise,
     spread,
     total,
@@ -53,7 +54,7 @@ class Verdict(NamedTuple):
 
 
 @standard_promotion
-def check_certificate(problem: AnyProblem, certificate: Certificate) -> Array:
+def check_certificate(problem: ProblemLike, certificate: Certificate) -> Array:
     """Whether the certificate proves that the problem has no solution.
 
     Parts of a direction along which its set is unbounded are dropped first. A `LevelSet` is bounded by its
@@ -67,7 +68,7 @@ def check_certificate(problem: AnyProblem, certificate: Certificate) -> Array:
     So the proof is exact for data within a relative δ of the given data, entry by entry. For the given data,
     any solution has ⟨|u| + |A|ᵀ|v|, |x|⟩ ≥ gap/δ: it is so far out that the round-off in Ax rivals the gap.
     """
-    require_problem(problem)
+    problem = as_problem(problem)
     if not isinstance(certificate, tuple | list) or len(certificate) != 2:
         hint = " Only Auto and the methods that it uses give one." if certificate is None else ""
         raise TypeError(f"certificate must be a pair of directions (for C, for Q), not {certificate!r:.60}.{hint}")

@@ -12,14 +12,14 @@ from jaxtyping import Array
 
 from sfpjax._core import inner, norm, standard_promotion
 from sfpjax._problem import (
-    AnyProblem,
     Problem,
+    ProblemLike,
     SplitEquality,
+    as_problem,
     both_sets,
     labels_of,
     origin,
     prepare,
-    require_problem,
     spread,
 )
 from sfpjax._proof import irreducible
@@ -90,13 +90,13 @@ class _Part(NamedTuple):
 
 
 @standard_promotion
-def conflict(problem: AnyProblem, solution: Solution) -> Conflict:
+def conflict(problem: ProblemLike, solution: Solution) -> Conflict:
     """The constraints that make a problem infeasible, from the certificate of its `Solution`.
 
     For a polyhedral problem with a stored matrix they are irreducible: without any one, the others could hold.
     No less than the amounts will do. Among bounds they end this conflict, but the problem may have others.
     """
-    require_problem(problem)
+    problem = as_problem(problem)
     if not isinstance(solution, Solution) or np.ndim(solution.status):
         raise TypeError(f"conflict takes the Solution of one run, not {solution!r:.60}.")
     if solution.certificate is None or solution.status != Status.INFEASIBLE:

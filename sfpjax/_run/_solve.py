@@ -11,7 +11,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._core import Function, is_traced, standard_promotion, touched, when_any
-from sfpjax._problem import AnyProblem
+from sfpjax._problem import ProblemLike, unpack
 from sfpjax._run._driver import Job, start
 from sfpjax._run._iterate import iterate, without_nan
 from sfpjax._run._legs import first_leg, relay_of, run_in_stages, run_whole, within
@@ -25,7 +25,7 @@ from sfpjax.methods import MOST_STEPS, Relay, warn_about_parameters
 
 @standard_promotion
 def solve(
-    problem: AnyProblem,
+    problem: ProblemLike,
     method: PyTree = None,
     x0: PyTree = None,
     *,
@@ -41,7 +41,7 @@ def solve(
     problem's data. The derivative is that of the steps taken, with their number held fixed.
 
     Args:
-        problem: a `Problem` or a `SplitEquality`.
+        problem: a `Problem`, a `SplitEquality` or an example, which brings its start and its truth.
         method: one of `sfpjax.methods`, or your own; `Auto()` by default.
         x0: the start; zero by default.
         tol: an absolute tolerance. The default judges each constraint on its own scale; see `Solution.tol`.
@@ -53,6 +53,7 @@ def solve(
         truth: the point for a `stop` or `history` function with an argument `truth`. Such a function may also
             name `previous`, the iterate before x, and `problem`.
     """
+    problem, x0, truth = unpack(problem, x0, truth)
     request = make_request(problem, method, x0, tol, max_steps, stop, watch=as_watch(history), truth=truth)
     warn_about_parameters(request.method, problem)
     recorded = as_history(history)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._core import as_count, is_traced, standard_promotion
-from sfpjax._problem import AnyProblem
+from sfpjax._problem import ProblemLike, unpack
 from sfpjax._run._driver import Run, finish, start
 from sfpjax._run._iterate import iterate, without_nan
 from sfpjax._run._legs import within
@@ -20,7 +20,7 @@ from sfpjax.methods import warn_about_parameters
 
 @standard_promotion
 def unroll(
-    problem: AnyProblem,
+    problem: ProblemLike,
     method: PyTree,
     x0: PyTree,
     steps: int,
@@ -38,6 +38,7 @@ def unroll(
     if is_traced(steps):
         raise TypeError("steps sets the length of a loop: make it a static argument of jit.")
     steps = as_count(steps, "steps")
+    problem, x0, truth = unpack(problem, x0, truth)
     request = make_request(problem, method, x0, tol, steps, watch=as_watch(history), truth=truth)
     warn_about_parameters(request.method, problem)
     return _unroll(*without_nan(within(request, steps)), steps, as_history(history))

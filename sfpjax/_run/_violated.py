@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import as_count, standard_promotion
-from sfpjax._problem import AnyProblem, SplitEquality, as_start, require_problem
+from sfpjax._problem import ProblemLike, SplitEquality, as_problem, as_start
 from sfpjax._run._solution import Solution
 from sfpjax.operators import as_input
 from sfpjax.sets import Product, SetList, Sets
@@ -41,13 +41,13 @@ class Violation(NamedTuple):
 
 
 @standard_promotion
-def most_violated(problem: AnyProblem, x: PyTree, count: int = 10) -> list[Violation]:
+def most_violated(problem: ProblemLike, x: PyTree, count: int = 10) -> list[Violation]:
     """The `count` constraints that x, or a `Solution`'s x, violates most, the worst first.
 
     Each entry of a `Box` or a `Point` is a constraint, so with a box for Q these are rows of A. Lists and
     products are searched member by member. Constraints that hold are left out, and NaN counts as worst.
     """
-    require_problem(problem)
+    problem = as_problem(problem)
     count = as_count(count, "count")
     if x is None:
         raise TypeError("x must be a point or a Solution, not None.")

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, as_count, as_data, cast, require_finite, standard_promotion
-from sfpjax._problem import AnyProblem, SplitEquality, as_start
+from sfpjax._problem import AnyProblem, ProblemLike, SplitEquality, as_start, unpack
 from sfpjax._run import Job, Request, Solution, Status, is_feasible
 from sfpjax._sweep._cycles import Replays
 from sfpjax._sweep._execute import Folder, execute
@@ -41,7 +41,7 @@ class Starts(Runs):
 
 @standard_promotion
 def basin_map(
-    problem: AnyProblem,
+    problem: ProblemLike,
     method: PyTree,
     xlim: Sequence[float],
     ylim: Sequence[float],
@@ -74,6 +74,7 @@ def basin_map(
         itself meets the tolerance. With `cycles` also `period`: the steps after which such a run's x is back where
         it was, so 1 if it is at rest; 0 for all other runs.
     """
+    problem, x0, solve_options["truth"] = unpack(problem, x0, solve_options.get("truth"))
     problem, method, x0 = admitted(problem, method, x0, solve_options)
     if np.shape(resolution) not in ((), (2,)):
         raise ValueError(f"resolution must be one number, or a pair (across, up); got {resolution!r:.60}.")

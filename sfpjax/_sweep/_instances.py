@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from sfpjax._core import Pair, is_numeric, signature, stack
-from sfpjax._problem import Instance, SplitEquality, as_start
+from sfpjax._core import is_numeric, signature, stack
+from sfpjax._problem import Instance, filled_start
 from sfpjax._sweep._axes import Axis, Track
 from sfpjax._sweep._paths import Changes
 from sfpjax._sweep._ranking import OF_PROBLEMS
@@ -38,7 +38,10 @@ def instance_axis(instances: Sequence[Instance], parts: Collection[str]) -> Axis
     """The axis of instances that are alike. It moves the problem, and those of "x0" and "truth" that are in `parts`."""
     columns = zip(*(jax.tree.leaves(instance.problem) for instance in instances), strict=True)
     changes = Changes(np.arange(len(instances)), tuple(None if _all_equal(c) else stack(list(c)) for c in columns))
-    points = (Track(part, (part,), stack([_filled(instance, part) for instance in instances])) for part in parts)
+    points = (
+        Track(part, (part,), stack([filled_start(i.problem, getattr(i, part), part) for i in instances]))
+        for part in parts
+    )
     return (Track(PROBLEMS, ("problem",), changes), *points)
 
 
@@ -77,12 +80,3 @@ def _all_equal(leaves: Sequence[PyTree]) -> bool:
         return True
     first = bytes_of(leaves[0])
     return all(leaf is leaves[0] or bytes_of(leaf) == first for leaf in leaves)
-
-
-def _filled(instance: Instance, part: str) -> PyTree:
-    """An instance's start or truth, in the shape of x."""
-    problem, point = instance.problem, getattr(instance, part)
-    sides = (problem.A, problem.B) if isinstance(problem, SplitEquality) else (problem.A,)
-    given = [np.float32(0)] * len(sides) if point is None else jax.tree.leaves(as_start(problem, point, name=part))
-    full = [np.broadcast_to(value, side.in_shape) for value, side in zip(given, sides, strict=True)]
-    return Pair(*full) if len(full) == 2 else full[0]  # type: ignore[arg-type]

@@ -6,8 +6,8 @@ import numpy as np
 import optax
 from jaxtyping import ArrayLike, PyTree
 
-from sfpjax._core import as_count, as_function, standard_promotion
-from sfpjax._problem import AnyProblem
+from sfpjax._core import as_count, as_function, stack, standard_promotion
+from sfpjax._problem import AnyProblem, ProblemLike, as_problem, filled_start
 from sfpjax._run import Request, Stop, as_method, make_request
 from sfpjax._tune._cases import as_cases, split
 from sfpjax._tune._judge import Tuning
@@ -19,7 +19,7 @@ _STEPS = 20
 
 @standard_promotion
 def tune(
-    problem: AnyProblem | Sequence[AnyProblem],
+    problem: ProblemLike | Sequence[ProblemLike],
     method: PyTree,
     x0: PyTree = None,
     *,
@@ -43,7 +43,7 @@ def tune(
     unless the loss is yours, solves them in no more steps; failing that, it is the given method.
 
     Args:
-        problem: one problem, or a list of problems that differ only in their numbers.
+        problem: one problem, or a list of problems that differ only in their numbers. Examples bring their starts.
         method: where to start: one of `sfpjax.methods`, or your own.
         x0: starts along a first axis. For a list of problems: one for each, one for all, or None for zero.
         steps: the length of the runs to train on; by default whole runs, and 20 with a `loss`.
@@ -63,9 +63,9 @@ def tune(
     steps, epochs = as_count(_STEPS if steps is None else steps, "steps", least=1), as_count(epochs, "epochs", least=1)
     if optimizer is not None and not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise TypeError(f"optimizer must be one of optax, such as optax.adam(0.1), not {optimizer!r:.60}.")
-    method, cases = as_method(method), as_cases(problem, x0)
-    first = problem[0] if isinstance(problem, Sequence) else problem
-    request = make_request(first, method, None, tol, max_steps, stop, more_data=(cases.shared, cases.stacked))
+    family, x0 = _family_and_starts(problem, x0)
+    method, cases = as_method(method), as_cases(family, x0)
+    request = make_request(family[0], method, None, tol, max_steps, stop, more_data=(cases.shared, cases.stacked))
     trained_on, judged_by = split(cases.count, held_out)
     objective = Objective(as_function(digits_left if loss is None else loss, "loss"), _residual_tol(request), steps)
     everything = cases.take(np.arange(cases.count))
@@ -74,6 +74,17 @@ def tune(
         for_fewest_steps(method, brief) if whole_runs else for_least_loss(method, brief, guard_steps=loss is None)
     )
     return Tuning(best, losses, best is not method, judged_by, *held_out_losses, *held_out_steps)
+
+
+def _family_and_starts(given: ProblemLike | Sequence[ProblemLike], x0: PyTree) -> tuple[list[AnyProblem], PyTree]:
+    """Unless x0 is given, one example brings its source's starts, and each in a list its own start."""
+    members = list(given) if isinstance(given, Sequence) else [given]
+    family, starts = list(map(as_problem, members)), [getattr(member, "x0", None) for member in members]
+    if len(members) == 1 and (by_label := getattr(members[0], "starts", None)):
+        starts = list(by_label.values())
+    if x0 is not None or all(start is None for start in starts):
+        return family, x0
+    return family, stack([filled_start(family[0], start) for start in starts])
 
 
 def _residual_tol(request: Request) -> PyTree:

@@ -11,7 +11,9 @@ from sfpjax._problem import AnyProblem, Weighted
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Example:
-    """A problem, with what its source ran on it: `solve(example.problem, method, example.x0, **example.options)`.
+    """A problem, with what its source ran on it: `solve(example, method, **example.options)`.
+
+    Every function that takes a problem takes an example, which brings its start and its truth but not its options.
 
     Attributes:
         problem: a `Problem` or a `SplitEquality`.

@@ -10,7 +10,7 @@ from matplotlib.colors import BoundaryNorm, ListedColormap, to_hex, to_rgba_arra
 from matplotlib.figure import Figure
 
 from sfpjax._host import unknown
-from sfpjax._problem import AnyProblem
+from sfpjax._problem import ProblemLike, as_problem
 from sfpjax._sweep import require_runs, succeeded
 from sfpjax.plot._limits import Limits
 from sfpjax.plot._outlines import draw_outlines
@@ -27,7 +27,7 @@ _MAX_STRETCH = 4  # of a rectangle that is still drawn to scale
 
 def basins(
     runs: xarray.Dataset,
-    problem: AnyProblem | None = None,
+    problem: ProblemLike | None = None,
     *,
     color: str = "steps",
     paths: Paths | None = None,
@@ -75,7 +75,7 @@ def basins(
         bar.ax.tick_params(which="both", length=0)
         bar.ax.set_title("steps", fontsize="small", loc="left")
     entries = [] if limits is None else limits.draw_key(ax)
-    entries += [] if problem is None else draw_outlines(ax, runs, problem)
+    entries += [] if problem is None else draw_outlines(ax, runs, as_problem(problem))
     legend_below(ax, entries + draw_paths(ax, lines))
     xlabel, ylabel = axis_labels(runs)
     ax.set(xlabel=xlabel, ylabel=ylabel, xlim=(left, right), ylim=(bottom, top))
