@@ -112,6 +112,8 @@ def _find(key: str, problem: AnyProblem, method: PyTree) -> tuple[Path, list[PyT
         if field.name not in children(owner):
             kind = type(owner).__name__
             raise ValueError(f"{kind}'s {field.name} is compiled in, and cannot be swept; loop over it instead.")
+    if any(type(vars(type(layer)).get(key)) in (int, float) for layer in layers(method)):
+        raise ValueError(f"To sweep {key}, make it a field by annotating it, as in `{key}: float = 1.0`.")
     raise ValueError(unknown("grid key", key, _keys(problem, method)))
 
 

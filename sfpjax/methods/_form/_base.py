@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from types import SimpleNamespace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, NoReturn
 
 import equinox as eqx
 import jax
@@ -23,12 +23,22 @@ Ranges = dict[str, tuple[ArrayLike, ArrayLike]]
 class State(NamedTuple):
     """The current answer, and the number of steps that led to it."""
 
-    x: Array
+    x: PyTree
     k: Array
 
-    def advance(self, x: Array) -> "State":
+    def advance(self, x: PyTree) -> "State":
         """The state one step later, at x."""
-        return State(x, self.k + 1)
+        is_pair = isinstance(self.x, Pair) and isinstance(x, tuple | list) and len(x) == 2
+        return State(Pair(*x) if is_pair else x, self.k + 1)
+
+
+class _Values(SimpleNamespace):
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(
+            f"params.at has no {name}, only: {', '.join(vars(self)) or 'nothing'}. To make it a parameter, annotate "
+            f"the field, as in `{name}: float = 1.0`. A field that is static, or annotated int, bool or str, is read "
+            "from self; one left at None needs a value from defaults."
+        )
 
 
 class Params(eqx.Module):
@@ -42,7 +52,7 @@ class Params(eqx.Module):
         """The constants, and each parameter's value at step k, by name."""
         real = np.finfo(self.problem._dtype).dtype
         values = {name: value_at(schedule, k, real) for name, schedule in self.schedules.items()}
-        return SimpleNamespace(**values, **self.constants)
+        return _Values(**values, **self.constants)
 
     def relaxed(self, x: Array) -> tuple[Operator, Set, Set]:
         """A, C and Q, with level sets relaxed at x and Ax."""
@@ -64,9 +74,12 @@ class Method(Record):
 
     Attributes:
         takes_lists: set it to True in a subclass whose `step` handles lists of sets.
+        self_adaptive: set it to True if the step's length is a ratio of residuals. The derivative of x then stays
+            as it is once x moves only by round-off.
     """
 
     takes_lists: ClassVar[bool] = False
+    self_adaptive: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for name in parameter_names(self):

@@ -48,6 +48,7 @@ class AdaptiveCQ(Method):
     """
 
     rho: Parameter = 1.0
+    self_adaptive = True
 
     def step(self, state: State, params: Params) -> State:
         x, p = state.x, params.at(state.k)

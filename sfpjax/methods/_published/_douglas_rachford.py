@@ -36,6 +36,7 @@ class GeneralSplitting(Method):
 
     alpha: Parameter = 1.0
     gamma: Parameter = 1.0
+    self_adaptive = True
 
     def step(self, state: State, params: Params) -> State:
         x, p = state.x, params.at(state.k)

@@ -54,6 +54,7 @@ class AdaptiveGradientProjection(Method):
 
     lam: Parameter = 1.0
     a: Parameter = 1.0
+    self_adaptive = True
 
     def step(self, state: State, params: Params) -> State:
         x, p = state.x, params.at(state.k)

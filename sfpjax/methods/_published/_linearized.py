@@ -39,6 +39,7 @@ class Polyak(Method):
     """
 
     rho: Parameter = 1.0
+    self_adaptive = True
 
     def step(self, state: State, params: Params) -> State:
         x, p = state.x, params.at(state.k)
@@ -61,6 +62,7 @@ class SplitStep(Method):
 
     mu: Parameter = 0.5
     sigma: Parameter = 0.5
+    self_adaptive = True
 
     def step(self, state: State, params: Params) -> State:
         x, p = state.x, params.at(state.k)
@@ -84,6 +86,7 @@ class GeneralLinearizedDR(Method):
 
     alpha: Parameter = 0.5
     lam: Parameter | None = None
+    self_adaptive = True
 
     def step(self, state: State, params: Params) -> State:
         x, p = state.x, params.at(state.k)
@@ -110,6 +113,7 @@ class LinearizedDR(Method):
     theta: Parameter = 1.0
     rho: Parameter = 1.0
     beta: Parameter = 0.5
+    self_adaptive = True
 
     def step(self, state: State, params: Params) -> State:
         x, p = state.x, params.at(state.k)
@@ -134,6 +138,7 @@ class AdaptiveLinearizedDR(Method):
     rho: Parameter = 1.0
     beta_min: Parameter = 0.01
     beta_max: Parameter = 0.99
+    self_adaptive = True
 
     def __check_init__(self) -> None:
         bounds = self.beta_min, self.beta_max

@@ -115,6 +115,7 @@ class Extrapolated(Method):
     c_weights: ArrayLike | None = constant()
     q_weights: ArrayLike | None = constant()
     takes_lists = True
+    self_adaptive = True
 
     def __check_init__(self) -> None:
         _check(self.c_weights, "c_weights")

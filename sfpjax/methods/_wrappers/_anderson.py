@@ -14,6 +14,7 @@ from sfpjax.methods.toolkit import Params, norm, ratio
 
 _REGULARIZATION = 1e-8
 _GROWTH = 2.0  # of ‖f‖ in one step, beyond which an extrapolation is undone
+_ROUND_OFF = 16  # in units of ε‖g‖
 _REACH, _DECAY = 1e4, 1.1
 
 
@@ -33,9 +34,10 @@ class Anderson(Mover):
 
         g = T(x),   f = g − x,   c = argmin ‖f − Σc_i Δf_i‖² + λ‖c‖²,   x ← g − Σc_i Δg_i
 
-    The pairs (Δf_i, Δg_i) are the last `memory` changes, each scaled to length 1, and λ = 1e-8 + 10ε. If an
-    extrapolation doubles ‖f‖, x returns to the g before it and the pairs are dropped. One that is longer than
-    10⁴ max‖f‖/(k + 1)^1.1 is not made, so their lengths are summable. Each step applies T once.
+    The pairs (Δf_i, Δg_i) are the last `memory` changes, each scaled to length 1, but for those that are only
+    round-off, and λ = 1e-8 + 10ε. If an extrapolation doubles ‖f‖, x returns to the g before it and the pairs are
+    dropped. One that is longer than 10⁴ max‖f‖/(k + 1)^1.1 is not made, so their lengths are summable. Each step
+    applies T once.
 
     It suits a fixed T, such as that of `CQ`. Self-adaptive steps are too erratic, and are often slowed.
     """
@@ -49,7 +51,10 @@ class Anderson(Mover):
         g, k = g.astype(x.dtype), state.k.astype(last.longest.dtype)
         f = g - x
 
-        scale = jnp.where(k > 0, ratio(1.0, norm((g - last.g, f - last.f))), 0).astype(x.dtype)
+        # A change that is only round-off has no direction, and scaled to length 1 its derivative would be 1/ε.
+        change = norm((g - last.g, f - last.f))
+        is_real = (k > 0) & (change > _ROUND_OFF * float(jnp.finfo(x.dtype).eps) * norm(g))
+        scale = ratio(1.0, jnp.where(is_real, change, 0)).astype(x.dtype)
         dg = jnp.concatenate([((g - last.g) * scale)[None], last.dg[:-1]])
         df = jnp.concatenate([((f - last.f) * scale)[None], last.df[:-1]])
         jump = _coefficients(df, f) @ dg
