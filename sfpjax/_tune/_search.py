@@ -27,6 +27,7 @@ _SPREAD = 1.4  # of the first settings' logistic distribution; 1 is even over a 
 _REACH = 8.0, 20.0  # from the middle: inside a range with two ends, and otherwise
 _PATIENCE = 1.5  # a run is cut off at this multiple of what the leaders' slower runs took
 _FINALISTS = 4
+_MOST_FOR_HALTON = 400
 
 
 def search(
@@ -52,12 +53,12 @@ def search(
         # Long runs are cut off at first, and the residual ranks them. Later ones must end, whatever the budget.
         limit = int(min(limit, max(share / fewest, whole * min(1.5 * progress, 1) ** 2, 8), trials.max_steps))
         runs = np.clip(share / max(min(length, limit) + trials.overhead, 1), fewest, MOST_RUNS)
-        count = round(min(runs ** _between(*_BREADTHS, progress), 12 * 6**middle.size * (1 - 0.8 * progress)))
+        count = round(min(runs ** _between(*_BREADTHS, progress), 12 * 6 ** min(middle.size, 8) * (1 - 0.8 * progress)))
         repeats = int(min(runs // count, _MOST_REPEATS))
         repeats -= repeats % len(training) * (repeats > 2 * len(training))  # so that all cases weigh the same
 
         if number == 0:
-            drawn = middle + _SPREAD * logit(qmc.Halton(middle.size, seed=rng).random(count - 1))
+            drawn = middle + _SPREAD * logit(_even_sample(count - 1, middle.size, rng))
         else:
             leaders = leaders[: count if number == ROUNDS - 1 else max(count // 3, 2)]
             drawn = _around(leaders, count - len(leaders), _between(*_STRIDES, 0 if blind else progress), rng)
@@ -78,6 +79,11 @@ def search(
         limit, length = int(_PATIENCE * np.quantile(longer, 0.95)) + 4, 1.3 * longer.mean()
         on_round(loss.mean())
     return leaders[:_FINALISTS]
+
+
+def _even_sample(count: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Points in the unit cube. In many dimensions Halton's are no more even than random ones, and slow to draw."""
+    return qmc.Halton(size, seed=rng).random(count) if size <= _MOST_FOR_HALTON else rng.random((count, size))
 
 
 def _between(first: float, last: float, progress: float) -> float:

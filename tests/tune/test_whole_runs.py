@@ -110,3 +110,15 @@ def test_only_settings_that_the_class_accepts_are_returned():
     given = AdaptiveLinearizedDR(beta_min=0.8, beta_max=0.9)
     tuning = sfp.tune(DIAGONAL, given, STARTS, fields="beta_max", tol=1e-6, epochs=20)
     assert tuning.method.beta_max >= 0.8  # though a lower one would take longer steps, and end sooner
+
+
+def test_hundreds_of_numbers_are_tuned(rng):
+    class Preconditioned(sfp.methods.Method):
+        gains: np.ndarray = sfp.methods.toolkit.constant()
+
+        def step(self, state, params):
+            return state.advance(state.x - params.at(state.k).gains * params.problem.Q.displacement(state.x))
+
+    problem = sfp.Problem(sfp.operators.Identity(500), sfp.sets.Space(), sfp.sets.Point(np.ones(500)))
+    tuning = sfp.tune(problem, Preconditioned(np.full(500, 0.05)), rng.normal(size=(8, 500)), epochs=30, tol=1e-6)
+    assert tuning.steps_after < tuning.steps_before / 2
