@@ -14,6 +14,7 @@ from sfpjax.sets._simple import Box, Point, check_bounds, inset
 from sfpjax.sets._support import Support
 
 _PAIRWISE_UP_TO = 32  # entries, for which comparing all pairs beats a sort
+_MOST_ROUNDING = 0.01  # of one entry, lest float32 excuse a whole one among millions
 
 
 class _AllButSome(NonConvex):
@@ -104,9 +105,10 @@ class DoseVolume(_AllButSome):
         return eqx.tree_at(lambda box: (box.lower, box.upper), Box(0.0, 1.0), self._interval())
 
     def _excused(self, size: int) -> Array:
-        # 0.29 of 100 is 29, though the product rounds to just below.
+        # A fraction may carry the round-off of numbers up to 1: 0.29 of 100 is 29, and 1 − 0.9995 of 10,000 is 5.
         share = jnp.asarray(self.fraction) * size
-        return jnp.floor(share * (1 + 2 * float(jnp.finfo(share.dtype).eps))).astype(jnp.int32)
+        eps = float(jnp.finfo(share.dtype).eps)
+        return jnp.floor(share + jnp.maximum(2 * eps * share, min(2 * eps * size, _MOST_ROUNDING))).astype(jnp.int32)
 
     def _project(self, x: Array) -> Array:
         return like(x, super()._project(x.real))

@@ -160,3 +160,10 @@ def test_a_union_relaxes_its_level_sets():
 def test_nonsense_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(("fraction", "count"), [(1 - 0.9995, 5), (1 - 0.9999, 1), (1 - 0.07, 9300), (0.00049, 4)])
+def test_round_off_in_a_fraction_costs_no_entry(fraction, count, dtype):
+    nearest = DoseVolume(upper=dtype(1), fraction=jax.numpy.asarray(fraction, dtype)).project(np.full(10_000, 2, dtype))
+    assert (nearest > 1).sum() == count
