@@ -21,11 +21,11 @@ from sfpjax._core import Pair, array_dtypes, cast, held, is_traced, norm, when_a
 from sfpjax._host import warn
 from sfpjax._problem._copies import both_sets, origin
 from sfpjax._problem._problem import AnyProblem, Problem, prepare
+from sfpjax._problem._round_off import RTOL, without_round_off
 from sfpjax._tracing import compiled
 from sfpjax.operators import Operator, probed_terms, small_entries
 from sfpjax.sets import ROUND_OFF, Constraints, Set, by_group, each
 
-_FRACTION = {32: 1e-4, 64: 1e-6}
 _EPSILONS = 4  # of the sizes of a constraint's terms
 _TINY_UP_TO = 64  # entries of an A whose product costs less than deciding whether to skip it
 
@@ -38,6 +38,7 @@ class DefaultTolerance(eqx.Module):
     gains: Pair  # the most that the entries of x and Ax change if each entry of x does by 1
     small_gains: Pair  # the same, if only a row's small entries act
     finest: list[Array]  # the least that each constraint with a scale may miss by, as a list by kind of set
+    floors: list[Array]  # what each may miss by because of round-off in the bounds
     grain: Array  # where there is no round-off
     nominal: Array  # one number for all: the residual of a point that uses up what the origin's misses are allowed
     strictest: Array  # the least that any constraint may miss by
@@ -51,8 +52,8 @@ class DefaultTolerance(eqx.Module):
         small = self.gains.y if self.sizes is None else small_entries(problem.A, ones)
         self.small_gains = Pair(ones, small)
 
-        finest = by_group(both_sets(problem), lambda member, point: member._finest_scale(point), zero)
-        self.finest = [self._fraction * scale.astype(zero.y.real.dtype) for scale in lax.stop_gradient(finest)]
+        finest, self.floors = without_round_off(problem, self.sizes, self.gains)
+        self.finest = [self._fraction * scale for scale in finest]
         groups = self._groups(zero)
         self.grain = self._grain(groups, [0.0] * len(groups))
         allowed = [self._allowed(group, self.grain) for group in groups]
@@ -90,7 +91,7 @@ class DefaultTolerance(eqx.Module):
 
     @property
     def _fraction(self) -> float:
-        return _FRACTION[jnp.finfo(self.problem._dtype).bits]
+        return RTOL[jnp.finfo(self.problem._dtype).bits]
 
     @property
     def _round_off(self) -> float:
@@ -105,8 +106,8 @@ class DefaultTolerance(eqx.Module):
         found = by_group(both_sets(self.problem), _constraints, point, self.gains, self.small_gains)
         found = lax.stop_gradient(found)  # a user's function may close over what is being differentiated
         return [
-            _Group(c.miss, self._fraction * c.scale + self._round_off * c.data, finest, *c.responses)
-            for c, finest in zip(found, self.finest, strict=True)
+            _Group(c.miss, self._fraction * c.scale + (self._round_off * c.data + floor), finest, *c.responses)
+            for c, finest, floor in zip(found, self.finest, self.floors, strict=True)
         ]
 
     def _grain(self, groups: list["_Group"], errors: list[PyTree]) -> Array:

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, as_data, cast, inner, norm, ratio, standard_promotion
 from sfpjax._problem import (
+    RTOL,
     AnyProblem,
     Problem,
     ProblemLike,
@@ -18,6 +19,7 @@ from sfpjax._problem import (
     dtype_of,
     origin,
     prepare,
+    round_off_in_bounds,
     setwise,
     spread,
     total,
@@ -53,6 +55,19 @@ class Verdict(NamedTuple):
     round_off: PyTree
 
 
+class Sizes(NamedTuple):
+    """What the check needs to know of a problem's numbers, whatever the directions."""
+
+    magnitudes: Operator  # |A|
+    round_off: Pair  # in a bound on each entry of x and of Ax
+
+
+def sizes_of(problem: Problem) -> Sizes:
+    """Those of a prepared problem."""
+    magnitudes = problem.A._magnitudes(problem._dtype)
+    return Sizes(magnitudes, round_off_in_bounds(problem, magnitudes))
+
+
 @standard_promotion
 def check_certificate(problem: ProblemLike, certificate: Certificate) -> Array:
     """Whether the certificate proves that the problem has no solution.
@@ -63,7 +78,8 @@ def check_certificate(problem: ProblemLike, certificate: Certificate) -> Array:
     the check then asks that
 
     - every entry of u + A*v is at most δ times that entry of |u| + |A|ᵀ|v|, and
-    - the gap −σ_C(u) − σ_Q(v) exceeds δ times the sizes of its terms.
+    - the gap −σ_C(u) − σ_Q(v) exceeds δ times the sizes of its terms, plus what round-off in the bounds could add.
+      A bound that is round-off beside the problem's other numbers, such as 0.3 − 0.1 − 0.2 beside 1, proves nothing.
 
     So the proof is exact for data within a relative δ of the given data, entry by entry. For the given data,
     any solution has ⟨|u| + |A|ᵀ|v|, |x|⟩ ≥ gap/δ: it is so far out that the round-off in Ax rivals the gap.
@@ -88,7 +104,7 @@ def check_certificate(problem: ProblemLike, certificate: Certificate) -> Array:
 @compiled
 def _check(problem: AnyProblem, directions: Pair) -> Array:
     problem = prepare(problem)
-    return judge(problem, problem.A._magnitudes(problem._dtype), directions).proven
+    return judge(problem, sizes_of(problem), directions).proven
 
 
 def bounded_part(problem: Problem, directions: Pair) -> Pair:
@@ -129,8 +145,8 @@ def imbalance(problem: Problem, directions: Pair) -> PyTree:
     return u + problem.A._adjoint(v)
 
 
-def judge(problem: Problem, sizes: Operator, directions: Pair) -> Verdict:
-    """The check of `check_certificate`, for a prepared problem and the magnitudes of its operator."""
+def judge(problem: Problem, sizes: Sizes, directions: Pair) -> Verdict:
+    """The check of `check_certificate`, for a prepared problem."""
     K, slack = both_sets(problem), SLACK * float(jnp.finfo(problem._dtype).eps)
     length = norm(directions)
     if not problem.A._structure().has_entries:  # only exact scaling keeps u = −A*v where the terms of A*v cancel
@@ -142,12 +158,18 @@ def judge(problem: Problem, sizes: Operator, directions: Pair) -> Verdict:
     weights = jax.tree.map(jnp.abs, directions)
     reach = jax.tree.map(lambda a, b: jnp.abs(a) + jnp.abs(b), center, offset)
     of_u, of_v = total(K, weights)
-    of_product = jax.tree.map(jnp.real, sizes._adjoint(of_v))
+    of_product = jax.tree.map(jnp.real, sizes.magnitudes._adjoint(of_v))
     terms = inner(weights, reach) + inner(of_product, total(K, reach).x)
     # An estimate of the entries may widen the margin, but must not excuse an imbalance.
     round_off = slack * (of_u + of_product if problem.A._structure().has_entries else of_u)
     within = jax.tree.map(lambda e, bound: jnp.all(jnp.abs(e) <= bound), imbalance(problem, directions), round_off)
-    proven = jnp.stack(jax.tree.leaves(within)).all() & (gap > slack * terms)
+
+    def error_in(bound: Array, limit: Array) -> Array:
+        """A bound below the limit may be all round-off. A larger one is right to the default tolerance at least."""
+        return jnp.where(bound <= limit, bound, jnp.minimum(limit, RTOL[jnp.finfo(bound.dtype).bits] * bound))
+
+    in_bounds = inner(weights, jax.tree.map(error_in, reach, spread(K, sizes.round_off)))
+    proven = jnp.stack(jax.tree.leaves(within)).all() & (gap > slack * terms + in_bounds)
     return Verdict(directions, proven, gap, round_off)
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, clip, inner, norm, ratio, select, when_any
 from sfpjax._problem import Problem, both_sets, counts, origin, over, shares, spread, times
-from sfpjax._proof._certificate import Verdict, balanced, bounded_part, imbalance, judge, no_verdict
+from sfpjax._proof._certificate import Verdict, balanced, bounded_part, imbalance, judge, no_verdict, sizes_of
 from sfpjax.operators import Operator
 from sfpjax.sets import Box, Point, SetList, opened
 
@@ -123,9 +123,9 @@ def _is_milestone(steps: Array) -> Array:
 
 def _refine(problem: Problem, hint: Hint, steps: Array, due: Array) -> Verdict:
     """Accelerated alternating projections between the directions that balance and those that are bounded."""
-    K, units, sizes = both_sets(problem), hint.units, problem.A._magnitudes(problem._dtype)
+    K, units, sizes = both_sets(problem), hint.units, sizes_of(problem)
     each = shares(K, units)
-    row = _impossible_row(problem, sizes)
+    row = _impossible_row(problem, sizes.magnitudes)
 
     def as_direction(displacements: Pair) -> Pair:
         return over(over(displacements, each), each)

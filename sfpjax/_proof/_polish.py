@@ -7,7 +7,7 @@ from jaxtyping import Array, PyTree
 from sfpjax._core import inner, ratio, when_any
 from sfpjax._linalg import NormalEquations
 from sfpjax._problem import SIGNS, Inequalities
-from sfpjax._proof._certificate import Verdict, balanced, judge, no_verdict
+from sfpjax._proof._certificate import Verdict, balanced, judge, no_verdict, sizes_of
 
 _ROUNDS = 8
 _VANISHED = 1e-3  # of a multiplier, after one round
@@ -22,7 +22,7 @@ def polish(
     balances, and a multiplier which that all but cancels is 0 from then on.
     """
     problem, info = system.problem, jnp.finfo(multipliers.dtype)
-    sizes, row_sizes = problem.A._magnitudes(problem._dtype), system.matrix._magnitudes(problem._dtype)
+    sizes, row_sizes = sizes_of(problem), system.matrix._magnitudes(problem._dtype)
     noise, floor = float(info.eps) ** 0.8, float(info.tiny) ** 0.25
 
     # Of two opposite bounds only the net multiplier counts, unless they cross.

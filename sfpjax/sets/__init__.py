@@ -4,7 +4,13 @@ Names outside `__all__` are for the package's other folders.
 """
 
 from sfpjax.sets._affine import HalfSpace, Hyperplane, Slab
-from sfpjax.sets._base import ROUND_OFF as ROUND_OFF, Constraints as Constraints, Faces as Faces, Set
+from sfpjax.sets._base import (
+    NO_SCALE_FROM as NO_SCALE_FROM,
+    ROUND_OFF as ROUND_OFF,
+    Constraints as Constraints,
+    Faces as Faces,
+    Set,
+)
 from sfpjax.sets._counting import DoseVolume, Sparsity
 from sfpjax.sets._cut import project_with_cut as project_with_cut
 from sfpjax.sets._equations import Affine

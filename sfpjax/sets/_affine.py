@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from sfpjax._core import as_data, clip, inner, is_traced, norm, ratio, require_finite, require_real
-from sfpjax.sets._base import Constraints, Faces, Set, faces, largest_entry, smallest_size
+from sfpjax.sets._base import Constraints, Faces, Set, faces, largest_entry
 from sfpjax.sets._simple import check_bounds
 from sfpjax.sets._support import Support, along_interval
 
@@ -59,8 +59,9 @@ class _Band(Set):
         responses = tuple(inner(ratio(jnp.abs(normal), length), change) for change in changes)
         return Constraints(self._violation(x), ratio(bound, length), jnp.zeros_like(length), responses)
 
-    def _finest_scale(self, zero: Array) -> Array:
-        return smallest_size(*self._bounds()) / self._excess(zero)[2]
+    def _bound_sizes(self, zero: Array) -> tuple[Array, Array]:
+        (lower, upper), length = self._bounds(), self._excess(zero)[2]
+        return jnp.abs(lower) / length, jnp.abs(upper) / length
 
     def _faces(self, zero: Array) -> Faces:
         return faces(zero, jnp.broadcast_to(self.normal, zero.shape), self._bounds())

@@ -12,7 +12,7 @@ from sfpjax._core import Record, Shape, as_data, as_vector, is_numeric, norm, to
 from sfpjax.sets._support import Support
 
 # Bounds this large stand for "none" in users' files, and say nothing of the units.
-_AS_GOOD_AS_INFINITE = 1e15
+NO_SCALE_FROM = 1e15
 ROUND_OFF = 64  # in units of the machine epsilon
 
 
@@ -99,9 +99,9 @@ class Set(Record):
         extent = jnp.where(jnp.isfinite(self._extent()), self._extent(), 0).astype(length.dtype)
         return Constraints(self._violation(x), jnp.minimum(extent, length), extent, tuple(map(norm, changes)))
 
-    def _finest_scale(self, zero: Array) -> Array:
-        """The smallest scale that each constraint names, zeros aside; infinite if it names none."""
-        return smallest_size(self._violation(zero), self._extent())
+    def _bound_sizes(self, zero: Array) -> tuple[Array, Array]:
+        """The magnitudes of the two numbers that each constraint names; 0 or infinite for one that it lacks."""
+        return self._violation(zero), jnp.asarray(self._extent())
 
     def _support(self, v: Array) -> Support:
         """The bound along the direction nearest to v in which the set has one. Proofs need it."""
@@ -179,13 +179,13 @@ def largest_entry(data: PyTree) -> Array:
     """The largest magnitude in the data, infinite bounds aside."""
     with np.errstate(over="ignore"):
         sizes = [jnp.abs(leaf) for leaf in jax.tree.leaves(data) if is_numeric(leaf)]
-    peaks = [jnp.max(size, where=size < _AS_GOOD_AS_INFINITE, initial=0) for size in sizes]
+    peaks = [jnp.max(size, where=size < NO_SCALE_FROM, initial=0) for size in sizes]
     return jnp.max(jnp.stack(peaks)) if peaks else jnp.asarray(0.0)
 
 
-def smallest_size(*values: ArrayLike) -> Array:
-    """Entry by entry, the least magnitude that is not 0; infinite if there is none."""
-    return reduce(jnp.minimum, (jnp.where(jnp.abs(value) > 0, jnp.abs(value), jnp.inf) for value in values))
+def joined(blocks: list[PyTree]) -> PyTree:
+    """Pytrees of one structure, with their arrays flattened and put end to end."""
+    return jax.tree.map(lambda *arrays: jnp.concatenate([array.ravel() for array in arrays]), *blocks)
 
 
 def like(x: Array, value: ArrayLike) -> Array:

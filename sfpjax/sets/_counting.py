@@ -44,8 +44,8 @@ class _AllButSome(NonConvex):
     def _constraints(self, x: Array, changes: tuple[Array, ...]) -> Constraints:
         return self._bounds()._constraints(x, changes)._replace(miss=jnp.abs(self._displacement(x)))
 
-    def _finest_scale(self, zero: Array) -> Array:
-        return self._bounds()._finest_scale(zero)
+    def _bound_sizes(self, zero: Array) -> tuple[Array, Array]:
+        return self._bounds()._bound_sizes(zero)
 
     def _support(self, v: Array) -> Support:
         # If even one entry is excused, the convex hull has no bounds.

@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike
 
 from sfpjax._core import Shape, as_data, is_traced, matmul, norm, ratio, require_finite
-from sfpjax.sets._base import Constraints, Faces, Set, faces, smallest_size
+from sfpjax.sets._base import Constraints, Faces, Set, faces
 from sfpjax.sets._support import Support
 
 
@@ -81,8 +81,8 @@ class Affine(Set):
         responses = tuple(ratio(matmul(jnp.abs(self.matrix), change.ravel()), lengths) for change in changes)
         return Constraints(self._distances(x), ratio(jnp.abs(self.rhs), lengths), jnp.zeros_like(lengths), responses)
 
-    def _finest_scale(self, zero: Array) -> Array:
-        return smallest_size(self.rhs) / self._lengths()
+    def _bound_sizes(self, zero: Array) -> tuple[Array, Array]:
+        return (size := jnp.abs(self.rhs) / self._lengths()), size
 
     def _faces(self, zero: Array) -> Faces:
         return faces(zero, self.matrix, (self.rhs, self.rhs))

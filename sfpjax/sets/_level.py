@@ -24,7 +24,7 @@ from sfpjax._core import (
     when_differentiating,
 )
 from sfpjax._tracing import call_users
-from sfpjax.sets._base import Constraints, Set, largest_entry, smallest_size
+from sfpjax.sets._base import Constraints, Set, largest_entry
 from sfpjax.sets._bundle import support_by_cuts
 from sfpjax.sets._cut import CurvedCut, Cut
 from sfpjax.sets._support import Support
@@ -96,8 +96,8 @@ class LevelSet(Set):
         responses = tuple(inner(jnp.where(jnp.isfinite(slope), slope, 0), change) for change in changes)
         return Constraints(miss, jnp.zeros_like(miss), jnp.zeros_like(miss), responses)
 
-    def _finest_scale(self, zero: Array) -> Array:
-        return smallest_size(self._value(zero))
+    def _bound_sizes(self, zero: Array) -> tuple[Array, Array]:
+        return (size := jnp.abs(self._value(zero))), size
 
     def _support(self, v: Array) -> Support:
         return support_by_cuts(self._value_and_slope, v)

@@ -6,14 +6,13 @@ from itertools import accumulate
 from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike
 
 from sfpjax._core import Shape, as_shape, norm
-from sfpjax.sets._base import Constraints, Faces, Set
+from sfpjax.sets._base import Constraints, Faces, Set, joined
 from sfpjax.sets._support import Support
 
 
@@ -84,10 +83,10 @@ class Product(Set):
             member._constraints(block, tuple(change for _, change in own))
             for (member, block), *own in zip(*map(self._blocks, (x, *changes)), strict=True)
         ]
-        return jax.tree.map(lambda *parts: jnp.concatenate([part.ravel() for part in parts]), *factors)
+        return joined(factors)
 
-    def _finest_scale(self, zero: Array) -> Array:
-        return self._blockwise(lambda member, block: member._finest_scale(block), zero)
+    def _bound_sizes(self, zero: Array) -> tuple[Array, Array]:
+        return joined([member._bound_sizes(block) for member, block in self._blocks(zero)])
 
     def _support(self, v: Array) -> Support:
         blocks = [

@@ -22,7 +22,7 @@ from sfpjax._core import (
     require_real,
 )
 from sfpjax._tracing import call_users
-from sfpjax.sets._base import Constraints, Faces, Set, faces, like, smallest_size
+from sfpjax.sets._base import Constraints, Faces, Set, faces, like
 from sfpjax.sets._support import Support, along_interval
 
 
@@ -52,8 +52,9 @@ class _Entrywise(Set):
     def _constraints(self, x: Array, changes: tuple[Array, ...]) -> Constraints:
         return Constraints(jnp.abs(self._displacement(x)), jnp.abs(self._project(x)), jnp.zeros_like(x.real), changes)
 
-    def _finest_scale(self, zero: Array) -> Array:
-        return jnp.broadcast_to(smallest_size(*(getattr(self, name) for name in self._pointwise)), zero.shape)
+    def _bound_sizes(self, zero: Array) -> tuple[Array, Array]:
+        lower, upper = (jnp.broadcast_to(jnp.abs(end), zero.shape) for end in self._entry_bounds() or ())
+        return lower, upper
 
 
 class Point(_Entrywise):

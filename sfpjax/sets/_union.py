@@ -6,10 +6,10 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike
 
 from sfpjax._core import Shape, cast, inner, touched
-from sfpjax.sets._base import Constraints, NonConvex, Set
+from sfpjax.sets._base import Constraints, NonConvex, Set, joined
 from sfpjax.sets._many import SetList
 from sfpjax.sets._support import Support
 
@@ -71,10 +71,10 @@ class Union(NonConvex):
         for index, group in enumerate(groups):
             counts = nearest[jnp.array([place for place, owner in enumerate(owners) if owner == index])]
             groups[index] = group._replace(miss=jnp.where(counts[:, None], group.miss, 0))
-        return _joined(groups)
+        return joined(groups)
 
-    def _finest_scale(self, zero: Array) -> Array:
-        return _joined(self._members(zero).map_groups(lambda member: member._finest_scale(zero)))
+    def _bound_sizes(self, zero: Array) -> tuple[Array, Array]:
+        return joined(self._members(zero).map_groups(lambda member: member._bound_sizes(zero)))
 
     def _support(self, v: Array) -> Support:
         # That of the convex hull: the furthest member's, along a direction in which every member is bounded.
@@ -114,10 +114,6 @@ def _first_least(values: Array) -> Array:
 def _pick(chosen: Array, rows: Array) -> Array:
     """The chosen row. A batch does this faster by masking than by indexing."""
     return jnp.where(chosen.reshape(-1, *[1] * (rows.ndim - 1)), rows, 0).sum(0)
-
-
-def _joined(groups: list[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *parts: jnp.concatenate([part.ravel() for part in parts]), *groups)
 
 
 def _bounded_for_all(group: Set, v: Array) -> Array:
