@@ -82,16 +82,23 @@ class Weighted(Record):
 
     def set(self, given: Set | Sequence[Set]) -> PyTree:
         """In coordinates, a set of values or a list of them. Its norms and inner products are read as weighted."""
+        if isinstance(given, list | tuple):
+            return list(map(self.set, given))
+        if isinstance(given, Union):
+            return Union(self.set(list(given.sets)))
+        converted = self._converted(given)
+        if not isinstance(given, Space):
+            changed = {Affine: ("matrix",), Custom: ("args.0",), LevelSet: ("args.0",)}.get(type(converted))
+            object.__setattr__(converted, "_in_coordinates", changed or converted._pointwise)
+        return converted
+
+    def _converted(self, given: Set) -> Set:
         roots = self.weights**0.5
 
         def into(field: str) -> Array:
             return self._fitting(getattr(given, field), f"{type(given).__name__}'s {field}") * roots
 
         match given:
-            case list() | tuple():
-                return list(map(self.set, given))
-            case Union():
-                return Union(self.set(list(given.sets)))
             case Space():
                 return given
             case Point():
@@ -107,7 +114,9 @@ class Weighted(Record):
             case Affine():
                 return Affine(given.matrix / roots.ravel(), given.rhs)
             case Custom():
-                return Custom(_OnValues(given.fn, gives_point=True), args=(roots, *given.args))
+                # σ(v) is the largest ⟨v, √w f⟩ = ⟨v/√w, f⟩ in the weighted inner product.
+                support = given.support and _OnValues(given.support, gives_point=False)
+                return Custom(_OnValues(given.fn, gives_point=True), args=(roots, *given.args), support=support)
             case LevelSet():
                 slope = given.subgradient and _OnValues(given.subgradient, gives_point=True)
                 fn, alpha = _OnValues(given.fn, gives_point=False), given.strong_convexity

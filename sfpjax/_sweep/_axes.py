@@ -74,6 +74,7 @@ def _read_track(key: str, values: PyTree, problem: AnyProblem, method: PyTree) -
     if key == "x0" or (key == "truth" and not hasattr(method, key)):
         return Track(key, (key,), _starts(values, problem, key))
     path, nodes = _find(key, problem, method)
+    _refuse_coordinates(key, path, nodes)
     if isinstance(nodes[-1], Operator | Set | SetList):
         return Track(key, path, _objects(values, nodes[-1], label))
     if is_key(nodes[-1]):
@@ -115,6 +116,16 @@ def _find(key: str, problem: AnyProblem, method: PyTree) -> tuple[Path, list[PyT
     if any(type(vars(type(layer)).get(key)) in (int, float) for layer in layers(method)):
         raise ValueError(f"To sweep {key}, make it a field by annotating it, as in `{key}: float = 1.0`.")
     raise ValueError(unknown("grid key", key, _keys(problem, method)))
+
+
+def _refuse_coordinates(key: str, path: Path, nodes: list[PyTree]) -> None:
+    """Numbers that a user means as values must not take the place of coordinates."""
+    for depth, node in enumerate(nodes, 1):
+        if isinstance(node, Set) and ".".join(path[depth:]) in node._in_coordinates:
+            raise ValueError(
+                f"The grid key {key!r} belongs to a set from Weighted.set, and holds coordinates or weights, not your "
+                f"values. Sweep whole sets, as in {{{'.'.join(path[1:depth])!r}: [space.set(...), space.set(...)]}}."
+            )
 
 
 def _depth(method: PyTree, path: Path) -> int:

@@ -1,8 +1,8 @@
 """What every set offers."""
 
-from functools import reduce
 from typing import ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,6 +41,8 @@ class Set(Record):
     # Whether it has a meaning for a point without entries, as for an A without rows.
     _may_be_hollow: ClassVar[bool] = False
     _holds_matrices: ClassVar[bool] = False
+    # The fields that `Weighted.set` has turned from values into coordinates.
+    _in_coordinates: tuple[str, ...] = eqx.field(static=True, init=False, default=(), repr=False)
 
     @property
     def is_convex(self) -> bool:

@@ -76,3 +76,34 @@ def test_a_function_of_values_is_an_operator_with_the_weighted_adjoint():
 def test_a_set_that_does_not_fit_is_named():
     with pytest.raises(ValueError, match="Ball's center must have the shape of the weights"):
         SPACE.set([Box(0, 1), Ball(V, 1)])
+
+
+def test_a_custom_set_keeps_its_support():
+    ball = Custom(
+        lambda f, r: f * jnp.minimum(1, r / jnp.sqrt(W @ f**2)), args=2.0, support=lambda g, r: r * jnp.sqrt(W @ g**2)
+    )
+    v = -SPACE.coordinates(A)
+    for offset, proves in (0.99, False), (1.01, True):
+        beyond = SPACE.set(HalfSpace(-A, -offset * 2 * np.sqrt(W @ A**2)))
+        assert sfp.check_certificate(sfp.Problem(np.eye(3), SPACE.set(ball), beyond), (-v, v)) == proves
+
+
+@pytest.mark.parametrize(
+    ("given", "key"),
+    [
+        (Box(0, 1), "C.upper"),
+        ([Ball(0, 1), Ball(1, 1)], "C.1.center"),
+        (Union([Point(0), Point(1)]), "C.sets.0.value"),
+        (Custom(jnp.minimum, args=1.0), "C.args.0"),
+    ],
+)
+def test_a_sweep_takes_no_values_for_coordinates(given, key):
+    with pytest.raises(ValueError, match="Sweep whole sets"):
+        sfp.sweep(sfp.Problem(np.eye(3), SPACE.set(given), SPACE.set(Point(3))), CQ(), {key: [1, 2]})
+
+
+def test_whole_sets_and_radii_can_be_swept():
+    problem = sfp.Problem(np.eye(3), SPACE.set(Box(0, 1)), SPACE.set(Ball(3, 0)))
+    grid = {"C": [SPACE.set(Box(0, upper)) for upper in (2, 3)], "Q.radius": [0, np.sqrt(W.sum())]}
+    solved = sfp.sweep(problem, CQ(), grid, max_steps=99).status.values == sfp.Status.FEASIBLE
+    assert solved.tolist() == [[False, True], [True, True]]
