@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from sfpjax import examples, measures, methods, operators, plot, sets
     from sfpjax._compare import Comparison, compare
+    from sfpjax._explain import conflict, most_violated
     from sfpjax._files import load, load_method, read_array, save_method
     from sfpjax._nearest import factorize, nearest
     from sfpjax._problem import Problem, SplitEquality, Weighted
     from sfpjax._proof import check_certificate
-    from sfpjax._run import Solution, Status, conflict, most_violated, solve, unroll
+    from sfpjax._run import Solution, Status, solve, unroll
     from sfpjax._sweep import basin_map, best, sweep
     from sfpjax._tune import Tuning, tune
 
@@ -60,11 +61,11 @@ _HOMES = {
     "best": "_sweep",
     "check_certificate": "_proof",
     "compare": "_compare",
-    "conflict": "_run",
+    "conflict": "_explain",
     "factorize": "_nearest",
     "load": "_files",
     "load_method": "_files",
-    "most_violated": "_run",
+    "most_violated": "_explain",
     "nearest": "_nearest",
     "read_array": "_files",
     "save_method": "_files",

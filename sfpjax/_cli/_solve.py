@@ -13,8 +13,9 @@ from sfpjax._cli._outputs import Outputs
 from sfpjax._cli._report import Exit, Report, aligned
 from sfpjax._cli._task import Task, read_task
 from sfpjax._core import describe
+from sfpjax._explain import Conflict
 from sfpjax._files import ANSWER_SUFFIXES, ROOMY_SUFFIXES, write_answer
-from sfpjax._run import Conflict, Solution, Status, as_method
+from sfpjax._run import Solution, Status, as_method
 from sfpjax.methods import method_name
 
 _VIOLATIONS_SHOWN = 5

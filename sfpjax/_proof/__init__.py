@@ -12,5 +12,4 @@ from sfpjax._proof._infeasibility import (
     may_look,
     with_best,
 )
-from sfpjax._proof._irreducible import irreducible
 from sfpjax._proof._polish import polish

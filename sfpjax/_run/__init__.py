@@ -1,6 +1,5 @@
 """One run: its stopping rules and status, its loops and their derivatives."""
 
-from sfpjax._run._conflict import Conflict, conflict
 from sfpjax._run._driver import RUNNING, Job, Run, advance, finish, is_feasible, start, step
 from sfpjax._run._iterate import recorder, without_nan
 from sfpjax._run._legs import first_leg, relay_of
@@ -9,7 +8,6 @@ from sfpjax._run._request import Request, Stop, as_method, make_request
 from sfpjax._run._solution import Solution, Status, tally
 from sfpjax._run._solve import is_tracing, solve
 from sfpjax._run._unroll import unroll
-from sfpjax._run._violated import most_violated
 from sfpjax._run._watch import (
     FUNCTION,
     History,

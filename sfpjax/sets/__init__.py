@@ -24,6 +24,7 @@ from sfpjax.sets._many import (
     count as count,
     displacements as displacements,
     each as each,
+    parts as parts,
     violations as violations,
 )
 from sfpjax.sets._product import Product

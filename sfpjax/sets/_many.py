@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, Stacked, is_numeric, norm, signature, stack
 from sfpjax.sets._base import Set
+from sfpjax.sets._product import Product
 
 LISTS_NEED = "For lists of sets use Auto, GraphSplitting, AcceleratedCQ, Simultaneous, Extrapolated or SSPA."
 
@@ -136,6 +137,21 @@ def count(sets: Sets) -> int:
     if isinstance(sets, SetPair):
         return max(count(sets.first), count(sets.second))
     return len(sets) if isinstance(sets, SetList) else 1
+
+
+def parts(sets: Sets, x: Array, name: str = "", *, stacked: bool = False) -> Iterator[tuple[str, Set, Array]]:
+    """Each set within lists and products: its name, such as "Q[1].sets[0]", the set, and its block of x.
+
+    With `stacked`, x has a row for each set of a list, as a certificate does.
+    """
+    if isinstance(sets, SetList):
+        for index, member in enumerate(sets):
+            yield from parts(member, x[index] if stacked else x, f"{name}[{index}]")
+    elif isinstance(sets, Product):
+        for index, (member, block) in enumerate(sets._blocks(x)):
+            yield from parts(member, block, f"{name}.sets[{index}]")
+    else:
+        yield name, sets, x
 
 
 def each(sets: Sets, fn: Callable[[Set, Array], Array], x: PyTree) -> Array:

@@ -6,7 +6,7 @@ import pytest
 import scipy.optimize
 
 import sfpjax as sfp
-from sfpjax._run._conflict import Constraint
+from sfpjax._explain._conflict import Constraint
 from sfpjax.sets import Ball, Box, Product
 
 
@@ -51,3 +51,23 @@ def test_other_sets_count_as_wholes_and_only_a_proof_is_explained():
 def test_printed_amounts_are_enough():
     lines = (str(Constraint("C", (), None, None, None, amount)) for amount in (50.12, 0.2 + 1e-15, 1 / 3e9, np.inf))
     assert [line.rpartition(" ")[2] for line in lines] == ["50.2", "0.2", "3.34e-10", "inf"]
+
+
+@pytest.mark.parametrize("signs_as_rows", [False, True])
+@pytest.mark.parametrize("M", [1e3, 1e6, 1e7])
+def test_a_big_m_hides_no_constraint(M, signs_as_rows):
+    # Of (y, a, b, w), in which the last row and the upper bound on w have no part.
+    A = np.vstack([[[1, -M, 3, 0], [0, 0, M, 2], [1, 1, 1, 1]], np.eye(4) * signs_as_rows])
+    lower, upper, inf = [-np.inf, 0, -np.inf, 0], [5, np.inf, np.inf, 9], np.full(4, np.inf)
+    C, rest = (Box(-inf, inf), (lower, upper)) if signs_as_rows else (Box(lower, upper), (-inf, inf))
+    problem = sfp.Problem(A, C, Box(np.r_[11, -np.inf, -np.inf, rest[0]], np.r_[np.inf, M, 99, rest[1]]))
+    found = sfp.conflict(problem, sfp.solve(problem, sfp.methods.InteriorPoint())).constraints
+    name, first = ("Q", 3) if signs_as_rows else ("C", 0)
+    on_entries = {(name, first + entry, side) for entry, side in ((0, "upper"), (1, "lower"), (3, "lower"))}
+    assert {(one.name, *one.entry, one.side) for one in found} == {("Q", 0, "lower"), ("Q", 1, "upper"), *on_entries}
+
+
+def test_a_certificate_for_another_matrix_names_no_conflict():
+    solution = sfp.solve(sfp.Problem(np.ones((1, 1)), Box(0, 1), Box(3, 4)), sfp.methods.InteriorPoint())
+    with pytest.raises(ValueError, match="another problem"):
+        sfp.conflict(sfp.Problem(np.full((1, 1), 4.0), Box(0, 1), Box(3, 4)), solution)

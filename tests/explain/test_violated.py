@@ -33,3 +33,10 @@ def test_the_solution_of_a_split_equality():
 def test_a_point_of_the_wrong_shape_is_refused():
     with pytest.raises(ValueError, match=r"x must have shape \(2,\)"):
         sfp.most_violated(sfp.Problem(np.eye(2), Space(), Space()), [1, 2, 3])
+
+
+def test_a_files_names_are_shown(tmp_path):
+    (tmp_path / "p.lp").write_text("Minimize\n obj: x\nSubject To\n demand: x + y >= 5\nBounds\n y <= 2\nEnd\n")
+    found = sfp.most_violated(sfp.load(tmp_path / "p.lp"), [0, 3])
+    assert [str(one).partition(":")[0] for one in found] == ["row demand", "column y"]
+    assert [one._asdict()["label"] for one in found] == [one.label for one in found] == ["demand", "y"]

@@ -1,0 +1,161 @@
+"""Why a problem has no solution."""
+
+import decimal
+import itertools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, PyTree
+
+from sfpjax._core import Pair, inner, norm, standard_promotion
+from sfpjax._explain._irreducible import sparser_weights
+from sfpjax._explain._names import label_of, named_parts, place
+from sfpjax._problem import Problem, ProblemLike, as_problem, both_sets, origin, prepare, spread
+from sfpjax._proof import Certificate, check_certificate
+from sfpjax._run import Solution, Status
+from sfpjax.operators import to_scipy
+from sfpjax.sets import Set
+
+_SHOWN = 10
+
+
+def _enough(amount: float) -> str:
+    """Three digits, rounded up unless the rest is round-off, so that giving this much ends the conflict."""
+    return f"{float(decimal.Context(3, decimal.ROUND_CEILING).create_decimal(f'{amount:.9g}')):.3g}"
+
+
+class Constraint(NamedTuple):
+    """One constraint of a conflict.
+
+    Attributes:
+        name: the set, as in `most_violated`.
+        entry: its index, for a `Box` or a `Point`; () for a set that counts as a whole.
+        label: the name of that row or column, if the problem's file has names.
+        side, bound: "lower" or "upper", and that bound; None for a set that counts as a whole.
+        amount: how far it must give, in the user's units, if the others do not.
+    """
+
+    name: str
+    entry: tuple[int, ...]
+    label: str | None
+    side: str | None
+    bound: float | None
+    amount: float
+
+    def __str__(self) -> str:
+        bound = "" if self.side is None else f" {'≥' if self.side == 'lower' else '≤'} {self.bound:g}"
+        return f"{place(self.name, self.entry, self.label)}{bound}: by {_enough(self.amount)}"
+
+
+class Conflict(NamedTuple):
+    """Constraints that cannot all hold.
+
+    Attributes:
+        constraints: the one that has least to give comes first.
+        amount: how far they must give if all give alike.
+    """
+
+    constraints: list[Constraint]
+    amount: float
+
+    def __str__(self) -> str:
+        count = len(self.constraints)
+        head = f"These {count:,} constraints conflict. All must give by {_enough(self.amount)}, or one alone as shown:"
+        lines = [head if count > 1 else "This constraint cannot hold, and must give:"]
+        lines += [f"  {one}" for one in self.constraints[:_SHOWN]]
+        return "\n".join(lines + [f"  and {count - _SHOWN:,} more"] * (count > _SHOWN))
+
+
+class _HalfSpaces(NamedTuple):
+    """The constraints ⟨normal, ·⟩ ≤ bound that a certificate sums. Normals are columns, like the flat certificate."""
+
+    names: list[tuple[str, tuple[int, ...], str | None]]
+    normals: scipy.sparse.coo_array
+    bounds: np.ndarray
+    weights: np.ndarray
+
+
+@standard_promotion
+def conflict(problem: ProblemLike, solution: Solution) -> Conflict:
+    """The constraints that make a problem infeasible, from the certificate of its `Solution`.
+
+    They pass `check_certificate` by themselves. For a polyhedral problem with a stored matrix they are irreducible:
+    without any one, the others could hold.
+    No less than the amounts will do. Among bounds they end this conflict, but the problem may have others.
+    """
+    problem = as_problem(problem)
+    if not isinstance(solution, Solution) or np.ndim(solution.status):
+        raise TypeError(f"conflict takes the Solution of one run, not {solution!r:.60}.")
+    if solution.certificate is None or solution.status != Status.INFEASIBLE:
+        status = Status(int(solution.status)).name
+        raise ValueError(f"The status is {status}, so no conflict is proved. most_violated shows what x misses.")
+    standard = prepare(problem, jax.tree.leaves(solution.x)[0].dtype)
+    sets = both_sets(standard)
+    directions, shapes = jax.tree.leaves(solution.certificate), spread(sets, origin(standard))
+    if list(map(np.shape, directions)) != list(map(np.shape, jax.tree.leaves(shapes))):
+        raise ValueError("This Solution is of another problem: its certificate has other shapes.")
+    flat = np.concatenate(list(map(np.ravel, directions)))
+    members = named_parts(problem, sets, _shaped(np.arange(flat.size), shapes), stacked=True)
+    names, normals, bounds, given = _joined(_half_spaces(*member, flat) for member in members)
+
+    def is_proof(directions: np.ndarray) -> bool:
+        return bool(check_certificate(standard, Certificate(*_shaped(directions, shapes))))
+
+    candidates: Iterable[np.ndarray] = ()
+    if bounds @ given < 0 and standard.A._structure().is_explicit and not np.iscomplexobj(flat):
+        candidates = sparser_weights(_on_x(standard, normals), bounds, given)
+    weights = next((weights for weights in candidates if is_proof(normals @ weights)), given)
+    if weights is given and not is_proof(flat):
+        raise ValueError("This Solution is of another problem: its certificate does not separate these sets.")
+
+    gap, found = -(bounds @ weights), []
+    for index in sorted(np.flatnonzero(weights), key=lambda index: -weights[index]):
+        name, entry, side = names[index]
+        bound = None if side is None else float(bounds[index] if side == "upper" else -bounds[index]) + 0.0
+        found.append(Constraint(name, entry, label_of(problem, name, entry), side, bound, float(gap / weights[index])))
+    return Conflict(found, float(gap / weights.sum()))
+
+
+def _shaped(flat: np.ndarray, like: Pair) -> PyTree:
+    leaves, structure = jax.tree.flatten(like)
+    pieces = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    return structure.unflatten(piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True))
+
+
+def _half_spaces(name: str, member: Set, places: Array, certificate: np.ndarray) -> _HalfSpaces:
+    """Those of one set, whose direction is at these places of the flat certificate."""
+    v, rows = certificate[np.asarray(places)], np.ravel(places)
+    if (ends := member._entry_bounds()) is not None and not np.iscomplexobj(v):
+        used = v != 0
+        signs, (lower, upper) = np.sign(v[used]), (np.broadcast_to(end, v.shape)[used] for end in ends)
+        entries = zip(np.argwhere(used).tolist(), signs, strict=True)
+        names = [(name, tuple(entry), "upper" if sign > 0 else "lower") for entry, sign in entries]
+        normals = scipy.sparse.coo_array(
+            (signs, (rows[used.ravel()], range(len(names)))), (certificate.size, len(names))
+        )
+        return _HalfSpaces(list(names), normals, np.where(signs > 0, upper, -lower), np.abs(v[used]))
+    if not (weight := float(norm(jnp.asarray(v)))):
+        return _HalfSpaces([], scipy.sparse.coo_array((certificate.size, 0)), np.zeros(0), np.zeros(0))
+    unit, center, offset = member._support(jnp.asarray(v / weight))
+    bound = inner(unit, jnp.broadcast_to(center + offset, unit.shape))
+    normal = scipy.sparse.coo_array((np.ravel(unit.real), (rows, 0 * rows)), (certificate.size, 1))
+    return _HalfSpaces([(name, (), None)], normal, np.array([bound]), np.array([weight]))
+
+
+def _joined(each: Iterable[_HalfSpaces]) -> _HalfSpaces:
+    names, normals, bounds, weights = zip(*each, strict=True)
+    numbers = (np.concatenate(arrays, dtype=float) for arrays in (bounds, weights))
+    return _HalfSpaces(list(itertools.chain(*names)), scipy.sparse.hstack(normals, "coo", float), *numbers)
+
+
+def _on_x(problem: Problem, normals: scipy.sparse.coo_array) -> scipy.sparse.csc_array:
+    """The normals as they act on x: those of Q's sets through A."""
+    height, width = problem.A.shape
+    entries = spread(both_sets(problem), _shaped(np.arange(width + height), origin(problem)))
+    rows = np.concatenate(list(map(np.ravel, jax.tree.leaves(entries))))[normals.row]
+    on_pair = scipy.sparse.csr_array((normals.data, (rows, normals.col)), (width + height, normals.shape[1]))
+    return scipy.sparse.csc_array(on_pair[:width] + to_scipy(problem.A, problem._dtype).T @ on_pair[width:])

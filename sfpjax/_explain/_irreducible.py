@@ -1,0 +1,76 @@
+"""From a proof that may lean on every constraint to one that needs each of its own."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+_REWEIGHTINGS = 4
+_REWEIGHTED_UP_TO = 10**5  # entries of the linear program
+_NOISE = 1e-11  # of the largest weight
+_REFINEMENTS = 4
+_DAMPING = 1e-12
+
+
+def sparser_weights(normals: scipy.sparse.csc_array, bounds: np.ndarray, weights: np.ndarray) -> Iterator[np.ndarray]:
+    """Candidates for weights ≥ 0 that keep normals @ weights = 0 and ⟨bounds, weights⟩ < 0, to be checked in turn.
+
+    The vertices of that polyhedron are the irreducible conflicts (Gleeson and Ryan, 1990), so the simplex method
+    finds one. Its tolerances are absolute, and can lose a constraint whose weight is tiny, as beside a big M. So the
+    second try measures each weight by the given one, and each equation by its terms. The last keeps all constraints.
+    """
+    lengths = np.sqrt(normals.multiply(normals).sum(0))
+    lengths[lengths == 0] = 1
+    heaviest = np.argsort(-weights * lengths, kind="stable")
+    for scaled, units in (normals / lengths, 1 / lengths), (_relative(normals, weights), weights):
+        costs = bounds * units * np.max(weights / units) / -(bounds @ weights)
+        for vertex in _vertices(scaled.tocsc(), costs, heaviest):
+            yield _balanced(normals, vertex * units)
+    yield _balanced(normals, weights)
+
+
+def _vertices(normals: scipy.sparse.csc_array, bounds: np.ndarray, order: np.ndarray) -> Iterator[np.ndarray]:
+    """Vertices among ever more constraints, in this order. Those on single entries cost little, and are always in."""
+    single, count = np.flatnonzero(np.diff(normals.indptr) <= 1), 2 * normals.shape[0] + 2
+    while True:
+        taken = np.union1d(order[:count], single)
+        for found in sorted(_reweighted(normals[:, taken], bounds[taken]), key=np.count_nonzero):
+            yield np.bincount(taken, found, len(bounds))
+        if count >= len(order):
+            return
+        count *= 4
+
+
+def _reweighted(normals: scipy.sparse.csc_array, bounds: np.ndarray) -> Iterator[np.ndarray]:
+    """Vertices by reweighted ℓ₁ minimization, which makes them sparser."""
+    from scipy.optimize import linprog  # slow to import
+
+    equations, wanted = scipy.sparse.vstack([normals, bounds[None]]), np.r_[np.zeros(normals.shape[0]), -1]
+    costs = np.ones(len(bounds))
+    for _ in range(_REWEIGHTINGS if normals.nnz <= _REWEIGHTED_UP_TO else 1):
+        found = linprog(costs, A_eq=equations, b_eq=wanted, method="highs-ds").x
+        if found is None:
+            return
+        yield np.where(found > _NOISE * found.max(), found, 0)
+        costs = 1 / (found / found.max() + 0.01)  # small weights are the easiest to do without
+
+
+def _relative(normals: scipy.sparse.csc_array, weights: np.ndarray) -> scipy.sparse.coo_array:
+    """The terms of normals @ weights, with each row's magnitudes scaled to sum to 1."""
+    sums = abs(normals) @ weights
+    return scipy.sparse.coo_array(normals * weights / np.where(sums > 0, sums, 1)[:, None])
+
+
+def _balanced(normals: scipy.sparse.csc_array, weights: np.ndarray) -> np.ndarray:
+    """The weights after the least relative change that makes each entry of normals @ weights round-off."""
+    weights = weights.copy()
+    for _ in range(_REFINEMENTS):
+        used = np.flatnonzero(weights)
+        terms = _relative(normals[:, used], weights[used]).tocsr()
+        gram = terms.T @ terms + _DAMPING * scipy.sparse.eye_array(len(used))
+        factors = 1 - scipy.sparse.linalg.spsolve(gram.tocsc(), terms.T @ terms.sum(1))
+        weights[used] *= np.where(factors > 1e-3, factors, 0)  # a weight that is all but cancelled was round-off
+        if not weights.any():
+            break
+    return weights

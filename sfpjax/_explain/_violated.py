@@ -1,0 +1,80 @@
+"""Which constraints a point violates most."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from sfpjax._core import Pair, as_count, standard_promotion
+from sfpjax._explain._names import label_of, named_parts, place
+from sfpjax._problem import ProblemLike, as_problem, as_start, both_sets
+from sfpjax._run import Solution
+from sfpjax.operators import as_input
+from sfpjax.sets import Set
+
+
+class _Fields(NamedTuple):
+    name: str
+    entry: tuple[int, ...]
+    amount: float
+    value: complex | None = None
+    lower: complex | None = None
+    upper: complex | None = None
+
+
+class Violation(_Fields):
+    """One constraint that a point does not meet.
+
+    Attributes:
+        name: the set, such as "Q", "C[2]" in a list, or "Q.sets[1]" in a product; "Ax = By" for that equation.
+        entry: its index, for a `Box` or a `Point`; () for a set that counts as a whole.
+        amount: by how much, in the user's units.
+        value, lower, upper: the entry and its bounds; None for a set that counts as a whole.
+        label: the name of that row or column, if the problem's file has names. The tuple unpacks without it.
+    """
+
+    label: str | None = None
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | {"label": self.label}
+
+    def __str__(self) -> str:
+        text = f"{place(self.name, self.entry, self.label)}: off by {self.amount:.3g}"
+        if self.value is None:
+            return text
+        wanted = f"{self.lower:g}" if self.lower == self.upper else f"in [{self.lower:g}, {self.upper:g}]"
+        return f"{text} ({self.value:g} is not {wanted})"
+
+
+@standard_promotion
+def most_violated(problem: ProblemLike, x: PyTree, count: int = 10) -> list[Violation]:
+    """The `count` constraints that x, or a `Solution`'s x, violates most, the worst first.
+
+    Each entry of a `Box` or a `Point` is a constraint, so with a box for Q these are rows of A. Lists and
+    products are searched member by member. Constraints that hold are left out, and NaN counts as worst.
+    """
+    problem = as_problem(problem)
+    count = as_count(count, "count")
+    if x is None:
+        raise TypeError("x must be a point or a Solution, not None.")
+    standard = problem._standard()
+    x = as_start(problem, x.x if isinstance(x, Solution) else x, name="x")
+    x = as_input(standard.A, jax.tree.map(lambda zero, part: zero + part, standard._zeros(), x))
+    members = named_parts(problem, both_sets(standard), Pair(x, standard.A._apply(x)))
+    found = (one for member in members for one in _violations(*member, count) if one.amount != 0)
+    worst = sorted(found, key=lambda one: -np.nan_to_num(one.amount, nan=np.inf))[:count]
+    for one in worst:
+        one.label = label_of(problem, one.name, one.entry)
+    return worst
+
+
+def _violations(name: str, member: Set, point: Array, count: int) -> Iterator[Violation]:
+    if (bounds := member._entry_bounds()) is None:
+        yield Violation(name, (), float(member._violation(point)))
+        return
+    columns = np.broadcast_arrays(np.abs(member._displacement(point)), point, *bounds)
+    for flat in np.argsort(-np.nan_to_num(columns[0], nan=np.inf), axis=None, kind="stable")[:count]:
+        entry = tuple(map(int, np.unravel_index(flat, point.shape)))
+        yield Violation(name, entry, *(column[entry].item() for column in columns))
