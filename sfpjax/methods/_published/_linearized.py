@@ -86,7 +86,6 @@ class GeneralLinearizedDR(Method):
 
     alpha: Parameter = 0.5
     lam: Parameter | None = None
-    self_adaptive = True
 
     def step(self, state: State, params: Params) -> State:
         x, p = state.x, params.at(state.k)
