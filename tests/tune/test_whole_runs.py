@@ -108,7 +108,8 @@ def test_a_users_method_far_off_scale_on_a_float32_family_with_a_rule_of_its_own
 
 def test_only_settings_that_the_class_accepts_are_returned():
     given = AdaptiveLinearizedDR(beta_min=0.8, beta_max=0.9)
-    tuning = sfp.tune(DIAGONAL, given, STARTS, fields="beta_max", tol=1e-6, epochs=20)
+    tuning = sfp.tune(DIAGONAL, given, STARTS, fields=["rho", "beta_max"], tol=1e-6, epochs=20)
+    assert tuning.method.rho > 1.5 and tuning.steps_after < tuning.steps_before
     assert tuning.method.beta_max >= 0.8  # though a lower one would take longer steps, and end sooner
 
 
