@@ -257,7 +257,7 @@ def method_rows() -> Iterator[tuple[str, int, Timing, Timing]]:
     for name in sorted(set(sfp.methods.__all__) - {"Method"}):
         kind = getattr(sfp.methods, name)
         objective = [sfp.methods.toolkit.norm] if name == "Superiorized" else []
-        method = kind(sfp.methods.CQ(), *objective) if sfp.methods.is_wrapper(kind) else kind()
+        method = kind(sfp.methods.CQ(), *objective) if "method" in kind.__dataclass_fields__ else kind()
         solve_all = jax.jit(jax.vmap(lambda p, x0, m=method: sfp.solve(p, m, x0, **options), (None, 0)))
         ours = measure(lambda m=method: sfp.sweep(problem, m, {"x0": starts}, **options), 2)
         yield name, len(starts), ours, measure(lambda s=solve_all: ((out := s(problem, starts)).x, out.steps), 1)

@@ -10,10 +10,11 @@ import transcriptions as paper
 
 import sfpjax as sfp
 from sfpjax.methods import Method
+from sfpjax.methods._form import is_wrapper
 from sfpjax.sets import Ball, Box, LevelSet
 
 # The library's methods that need no other to wrap.
-STANDALONE = [n for n in sfp.methods.__all__ if n != "Method" and not sfp.methods.is_wrapper(getattr(sfp.methods, n))]
+STANDALONE = [n for n in sfp.methods.__all__ if n != "Method" and not is_wrapper(getattr(sfp.methods, n))]
 
 _rng = np.random.default_rng(7)
 A = _rng.normal(size=(4, 5))

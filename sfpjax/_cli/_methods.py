@@ -11,7 +11,7 @@ import sfpjax as sfp
 from sfpjax._cli import _named, _scripts
 from sfpjax._cli._report import blaming
 from sfpjax._files import at, choose, split_arguments, split_outside_brackets
-from sfpjax.methods import assemble, field_names, is_method, is_wrapper, keyed, layers, shortest_key
+from sfpjax.methods._form import assemble, field_names, is_method, is_wrapper, keyed, layers, shortest_key
 
 _WRAPPED = re.compile(r"([A-Za-z_][\w-]*)\((.*)\)(?::(.*))?", re.S)
 _SAVED_FROM_SCRIPT = re.compile(r"(.+?\.toml):(.+)", re.S | re.I)

@@ -16,7 +16,7 @@ from sfpjax._core import describe
 from sfpjax._explain import Conflict
 from sfpjax._files import ANSWER_SUFFIXES, ROOMY_SUFFIXES, write_answer
 from sfpjax._run import Solution, Status, as_method
-from sfpjax.methods import method_name
+from sfpjax.methods._form import method_name
 
 _VIOLATIONS_SHOWN = 5
 OUT_SUFFIXES = ANSWER_SUFFIXES

@@ -35,7 +35,7 @@ from sfpjax._sweep import (
     succeeded,
     values_at,
 )
-from sfpjax.methods import fields_by_key
+from sfpjax.methods._form import fields_by_key
 
 OUT_SUFFIXES = RUNS_SUFFIXES
 

@@ -10,7 +10,7 @@ from sfpjax._cli._starts import read_starts
 from sfpjax._cli._task import read_task
 from sfpjax._files import method_text
 from sfpjax._tune import step_parameters, with_values
-from sfpjax.methods import fields_by_key, method_name, value_of
+from sfpjax.methods._form import fields_by_key, method_name, value_of
 
 _DEFAULT_STARTS = "random:32"
 _FIGURES = ("improved", "steps_before", "steps_after", "loss_before", "loss_after", "losses")

@@ -1,5 +1,6 @@
 """What a comparison runs, checked and labelled: its methods, and its problems with their starts."""
 
+import dataclasses
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
@@ -13,7 +14,8 @@ from sfpjax._compare._rows import Row
 from sfpjax._core import as_data
 from sfpjax._problem import AnyProblem, Instance, SplitEquality, as_start, first_point, prepare
 from sfpjax._run import Request, Scene, Watch, as_method, make_request, name_of, value_of
-from sfpjax.methods import CQ, method_name
+from sfpjax.methods import CQ
+from sfpjax.methods._form import method_name
 
 T = TypeVar("T")
 
@@ -55,7 +57,7 @@ def labelled_cases(instances: list[Instance], x0: PyTree, watch: Watch, **option
 
 def _without_truth(watch: Watch) -> Watch:
     kept = {name: one for name, one in zip(watch.names, watch.measures, strict=True) if "truth" not in one.wants}
-    return Watch(watch.recorded, watch.history, tuple(kept), tuple(kept.values()))
+    return dataclasses.replace(watch, names=tuple(kept), measures=tuple(kept.values()))
 
 
 def _require_numbers(request: Request) -> None:

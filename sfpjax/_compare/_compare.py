@@ -14,8 +14,8 @@ from sfpjax._compare._rows import Row
 from sfpjax._core import as_count, is_traced, standard_promotion
 from sfpjax._host import warn
 from sfpjax._problem import AnyProblem, as_instances, is_suite
-from sfpjax._run import History, Measures, Status, Stop, as_history, as_watch, make_request
-from sfpjax.methods import warn_about_parameters
+from sfpjax._run import History, Measures, Status, Stop, as_watch, make_request
+from sfpjax.methods._form import warn_about_parameters
 
 
 @standard_promotion
@@ -55,14 +55,14 @@ def compare(
     instances, compared = as_instances(problems, truth), labelled_methods(methods)
     if is_traced([one[2:] for one in instances], list(compared.values()), _values(x0), tol, max_steps):
         raise TypeError("compare times its runs, so it cannot be used under jit, vmap or grad. Use solve there.")
-    kind, watch, repeats = as_history(history), as_watch(history, measures), as_count(repeats, "repeats", least=1)
-    if kind == "x":
+    watch, repeats = as_watch(history, measures), as_count(repeats, "repeats", least=1)
+    if watch.kind == "x":
         raise ValueError('compare records one number a step. For the iterates, use solve(history="x").')
     cases = labelled_cases(instances, x0, watch, tol=tol, max_steps=max_steps, stop=stop)
 
     rows, tol_in_force = {}, None
     for label, method in compared.items():
-        for name, start, outcome in _runs(method, cases, kind, repeats):
+        for name, start, outcome in _runs(method, cases, repeats):
             row = _row(label, start, outcome, watch.names)
             rows[name, start, label] = row._replace(problem=name, group=cases[name].instance.group)
             if (
@@ -81,9 +81,7 @@ def _values(x0: PyTree) -> PyTree:
     return list(x0.values()) if isinstance(x0, Mapping) else x0
 
 
-def _runs(
-    method: PyTree, cases: dict[str, Case], history: str | None, repeats: int
-) -> Iterator[tuple[str, str, Measurement | Exception]]:
+def _runs(method: PyTree, cases: dict[str, Case], repeats: int) -> Iterator[tuple[str, str, Measurement | Exception]]:
     """What becomes of one method on each problem and from each start."""
     warned = False
     for name, case in cases.items():
@@ -94,7 +92,7 @@ def _runs(
                     raise case.error
                 request = make_request(problem, method(problem) if is_recipe(method) else method, x0, **case.options)
                 warned = warned or (index == 0 and _warns(request.method, problem))
-                outcome: Measurement | Exception = measure(request, history, repeats, warm_up=index == 0)
+                outcome: Measurement | Exception = measure(request, repeats, warm_up=index == 0)
             except Warning:
                 raise
             except Exception as error:

@@ -8,14 +8,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PyTree
 
 from sfpjax._compare._counting import UncountableError, counting
 from sfpjax._compare._marks import with_marks
-from sfpjax._run import RUNNING, Request, Run, Solution, advance, finish, recorder, start
+from sfpjax._run import Job, Request, Run, Solution, advance, finish, loop, start
 from sfpjax._tracing import guard_lapack, on_host, outline, remembered, shapes_of
-from sfpjax.methods import take_step
+from sfpjax.methods._form import take_step
 
 
 class Measurement(NamedTuple):
@@ -27,18 +26,17 @@ class Measurement(NamedTuple):
     compile_seconds: float
 
 
-def measure(request: Request, history: str | None, repeats: int, warm_up: bool) -> Measurement:
+def measure(request: Request, repeats: int, warm_up: bool) -> Measurement:
     """The best time of `repeats` runs. A program's first call is slow, so `warm_up` spends it on no steps."""
-    length = int(request.max_steps) + 1 if history else 0
     arrays, rest, fill = outline(on_host(request))
     arrays = jax.block_until_ready(jax.device_put(arrays))
 
     def compile_run() -> Callable[[list[Array]], tuple[Solution, Array]]:
-        run = guard_lapack(lambda arrays: _run(fill(arrays), history, length), arrays)
+        run = guard_lapack(lambda arrays: _run(fill(arrays)), arrays)
         return jax.jit(run).lower(arrays).compile()
 
     began = time.perf_counter()
-    program = remembered((_run, rest, history, length, *shapes_of(arrays), *arrays[0].devices()), compile_run)
+    program = remembered((_run, rest, *shapes_of(arrays), *arrays[0].devices()), compile_run)
     compile_seconds = time.perf_counter() - began
     if warm_up:
         idle = dataclasses.replace(fill(arrays), max_steps=jnp.zeros_like(request.max_steps))
@@ -66,22 +64,16 @@ class _MarkedSteps:
         return getattr(self.method, name)
 
 
-def _run(request: Request, history: str | None, length: int) -> tuple[Solution, Array]:
+def _run(request: Request) -> tuple[Solution, Array]:
     job, run = start(request)
-    record = recorder(job, history)
     marked = job._replace(method=_MarkedSteps(job.method, with_marks(job.params, job.problem)))
 
-    def note(records: PyTree, run: Run) -> PyTree:
-        return jax.tree.map(lambda past, now: past.at[run.steps].set(now), records, record(run))
-
-    def one_pass(carry: tuple[Run, PyTree, Array]) -> tuple[Run, PyTree, Array]:
-        run, records, total = carry
+    def counted_advance(job: Job, run: Run) -> Run:
         try:
             following, products = counting(lambda: advance(marked, run))
         except UncountableError:
-            return advance(job, run), note(records, run), jnp.int32(-1)
-        return following, note(records, run), total + jnp.where(following.steps > run.steps, products, 0)
+            return advance(job, run)._replace(products=jnp.int32(-1))
+        return following._replace(products=jnp.where(following.steps > run.steps, products, 0) + run.products)
 
-    blank = jax.tree.map(lambda r: jnp.full(length, jnp.nan, r.dtype), record(run))
-    run, records, total = lax.while_loop(lambda c: c[0].status == RUNNING, one_pass, (run, blank, jnp.int32(0)))
-    return dataclasses.replace(finish(job, run), history=note(records, run)), total
+    run = loop(job, run._replace(products=jnp.int32(0)), advance=counted_advance)
+    return finish(job, run), run.products  # type: ignore[return-value]

@@ -1,5 +1,8 @@
 """The precision that work happens in: that of the data's arrays."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,3 +38,10 @@ def working_dtype(data: PyTree, start: PyTree = None, *, complex_: bool | None =
     if complex_ is None:
         complex_ = any(jnp.iscomplexobj(leaf) for leaf in _leaves((data, start)))
     return np.dtype(jax.dtypes.canonicalize_dtype(np.result_type(real, np.complex64 if complex_ else real)))
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Matrix products in the precision of their arrays, where a GPU would round float32 to TF32. Also a decorator."""
+    with jax.default_matmul_precision("highest"):
+        yield

@@ -15,7 +15,8 @@ from sfpjax._nearest._newton import Lagrangian, newton_step
 from sfpjax._nearest._optimality import Optimality, allowed_error, optimality, round_off, scale_of
 from sfpjax._nearest._splitting import split
 from sfpjax._problem import Problem, both_sets, counts, over, shares, times
-from sfpjax._proof import Aid, Hint
+from sfpjax._proof import Hint, Separation
+from sfpjax.methods._form import Capabilities
 
 _MARGIN = 2.0  # how much closer than the tolerance splitting aims, since its step length only estimates the error
 _CLOSER = 10.0  # and how much closer again, each time that was not enough
@@ -77,6 +78,9 @@ class Nearest(eqx.Module):
         lagrangian = Lagrangian(jax.tree.map(jnp.zeros_like, image), jnp.ones_like(size), endless)
         return NearestState(x0, jnp.int32(0), None if lifted.is_free else x0, near, now, endless, goal, lagrangian)
 
+    def _capabilities(self) -> Capabilities:
+        return Capabilities(separation=self._separation, converged=self._is_optimal, advance=self._advance)
+
     def _is_optimal(self, state: NearestState) -> Array:
         """Whether the error is within the tolerance or, where round-off forbids that, as small as it gets."""
         error, allowed = state.now.error, allowed_error(self.tol, state.now.scale)
@@ -122,8 +126,9 @@ class Nearest(eqx.Module):
             answer = jax.tree.map(lambda n, own, moved: own if n > 1 else moved, counts(lifted.problem.C), x, near.x)
         return NearestState(answer, state.k + move.steps, iterate, z, now, state.now.error, move.goal, move.lagrangian)
 
-    def _aid(self, state: NearestState, params: tuple[Fit, Pair]) -> Aid:
-        return Aid(hint=lambda: self._hint(state, params))
+    def _separation(self, state: NearestState, params: tuple[Fit, Pair]) -> Separation:
+        """Always ready: no point of an infeasible problem is worth waiting for."""
+        return Separation(hint=lambda: self._hint(state, params), ready=True)
 
     def _hint(self, state: NearestState, params: tuple[Fit, Pair]) -> Hint:
         problem, fit = self.lifted.problem, params[0]

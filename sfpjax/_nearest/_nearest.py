@@ -5,11 +5,10 @@ import math
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._core import Pair, cast, held, norm, select, standard_promotion, touched
+from sfpjax._core import Pair, cast, full_precision, held, norm, select, standard_promotion, touched
 from sfpjax._nearest._derivative import with_derivative
 from sfpjax._nearest._factor import Factor, Fit, factor_of
 from sfpjax._nearest._lifted import Lifted
@@ -25,15 +24,12 @@ from sfpjax._problem import (
     prepare,
 )
 from sfpjax._run import (
-    RUNNING,
-    Job,
     Request,
-    Run,
     Solution,
     Status,
-    advance,
     finish,
     is_tracing,
+    loop,
     make_request,
     start,
     without_nan,
@@ -115,7 +111,7 @@ def _is_plain_set(node: object) -> bool:
 
 @compiled
 def _factorize(problem: AnyProblem) -> Factor:
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         return factor_of(Lifted(prepare(held(problem))))
 
 
@@ -130,7 +126,7 @@ _compiled_solution, _quick_solution = compiled(_solution), compiled(_solution, l
 def _differentiable(request: Request, factor: Factor | None) -> Solution:
     solution, z, factor = lax.stop_gradient(_run(*held((request, factor))))
     sound = (solution.status == Status.FEASIBLE) | (solution.status == Status.MAX_STEPS)
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         request = without_nan(request)[0]
         lifted = Lifted(prepare(request.problem, request.dtype))
         point = first_point(lifted.problem, request.x0)
@@ -150,22 +146,14 @@ def _accuracy(tol: Array | None, point: PyTree, x: PyTree) -> Array:
     return _LOOSER * of_value * jnp.where(distance > reach, reach / distance, 1)
 
 
+@full_precision()
 def _run(request: Request, factor: Factor | None) -> tuple[Solution, Pair, Factor]:
     """The solution, and for its derivative z = Mx + λ/r and the factor."""
-    with jax.default_matmul_precision("highest"):
-        problem = prepare(request.problem, request.dtype)
-        lifted = Lifted(problem)
-        factor = factor_of(lifted, factor)
-        method = Nearest(lifted, factor, first_point(problem, request.x0), request.tol, request.max_steps)
-        job, run = start(dataclasses.replace(request, problem=problem, method=method))
-        # A projection may pass over NaN in its data, as a Box does in a bound.
-        run = run._replace(status=jnp.where(without_nan(request)[1], run.status, Status.NONFINITE))
-        run, _ = lax.while_loop(lambda carry: carry[1], lambda carry: _pass(job, carry[0]), (run, jnp.array(True)))
+    problem = prepare(request.problem, request.dtype)
+    lifted = Lifted(problem)
+    factor = factor_of(lifted, factor)
+    method = Nearest(lifted, factor, first_point(problem, request.x0), request.tol, request.max_steps)
+    job, run = start(dataclasses.replace(request, problem=problem, method=method))
+    # A projection may pass over NaN in its data, as a Box does in a bound.
+    run = loop(job, run._replace(status=jnp.where(without_nan(request)[1], run.status, Status.NONFINITE)))
     return finish(job, run), run.state.z, factor
-
-
-def _pass(job: Job, run: Run) -> tuple[Run, Array]:
-    if run.search is not None:  # end at the first proof, and do not wait for the best infeasible point to settle
-        run = run._replace(search=run.search._replace(earlier=jnp.zeros_like(run.search.earlier)))
-    run = advance(job, run)
-    return run, unvmap_any(run.status == RUNNING)

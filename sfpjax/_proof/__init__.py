@@ -3,13 +3,12 @@
 from sfpjax._proof._certificate import Certificate, check_certificate
 from sfpjax._proof._infeasibility import (
     FIRST_LOOK,
-    Aid,
     Hint,
     Search,
+    Separation,
     begin_search,
     can_be_proved_infeasible,
     continue_search,
-    may_look,
-    with_best,
+    is_attempt_due,
 )
 from sfpjax._proof._polish import polish

@@ -18,8 +18,8 @@ from sfpjax._proof._certificate import Verdict, balanced, bounded_part, imbalanc
 from sfpjax.operators import Operator
 from sfpjax.sets import Box, Point, SetList, opened
 
-FIRST_LOOK = 64  # then whenever the steps have doubled, and after the last
-_SETTLED = 0.99  # of the best residual at the look before
+FIRST_LOOK = 64  # the first milestone; each later one has twice the steps
+_SETTLED = 0.99  # of the best residual at the milestone before
 _PATIENCE = 10_000  # steps for which a proven run may still improve its point
 # Entries below these powers of epsilon, relative to the largest, are tried as zeros in turn.
 _NOISE_POWERS = (0.875, 0.7, 0.5)
@@ -33,14 +33,21 @@ class Hint(NamedTuple):
     toward_graph: Callable[[PyTree], Pair]  # the projection of (x, 0) onto the graph of A, or a step toward it
 
 
-class Aid(NamedTuple):
-    """What a method offers to the search at one step: a hint for it to refine, or an attempt of its own."""
+class Separation(NamedTuple):
+    """A method's help at one step: a hint for the search to refine, or its own attempt at a certificate.
+
+    Attributes:
+        hint: computes the hint.
+        attempt: makes the attempt, if told that it is wanted.
+        uses_hint: which of the two applies at this step.
+        ready: whether the method's directions have settled. Its attempt is then due, and a proof ends the run without
+            waiting for a better point.
+    """
 
     hint: Callable[[], Hint] | None = None
-    attempt: Callable[[Array], Verdict] | None = None  # given whether it is wanted
-    hints: Array | bool = True  # which of the two holds at this step
-    ready: Array | bool = False  # whether an attempt is worth its cost
-    spent: Array | bool = False  # whether the method has ceased to move
+    attempt: Callable[[Array], Verdict] | None = None
+    uses_hint: Array | bool = True
+    ready: Array | bool = False
 
 
 class Search(NamedTuple):
@@ -48,7 +55,8 @@ class Search(NamedTuple):
 
     x: PyTree
     residual: Array
-    earlier: Array  # the best residual at the last look
+    step: Array  # at which the run was at x
+    earlier: Array  # the best residual at the last milestone
     certificate: Pair
     distance: Array  # no point has a smaller residual; 0 without a certificate
 
@@ -63,58 +71,61 @@ def begin_search(problem: Problem, x0: PyTree) -> Search | None:
     if not can_be_proved_infeasible(problem):
         return None
     zero = jnp.zeros((), jnp.finfo(problem._dtype).dtype)
-    return Search(x0, zero + jnp.inf, zero + jnp.inf, spread(both_sets(problem), origin(problem)), zero)
+    return Search(x0, zero + jnp.inf, jnp.int32(0), zero + jnp.inf, spread(both_sets(problem), origin(problem)), zero)
 
 
-def may_look(search: Search, steps: Array, max_steps: Array, handover: int) -> Array:
-    """Whether the next pass refines a hint. While a handover lies ahead, only a run that has stalled is worth it."""
-    worthwhile = (search.residual > _SETTLED * search.earlier) | (steps >= handover)
-    return (steps >= max_steps) | (_is_milestone(steps) & worthwhile)
+def is_attempt_due(search: Search, separation: Separation, steps: Array, max_steps: Array, look_from: int) -> Array:
+    """Whether to try for a certificate: after the last step, when the method is ready, or with a hint at a milestone.
 
-
-def with_best(search: Search, x: PyTree, residual: Array, going: Array, steps: Array) -> Search:
-    """All that a pass does to the search, unless it tries for a proof."""
-    x, least = select(going & (residual < search.residual), (x, residual), (search.x, search.residual))
-    return search._replace(x=x, residual=least, earlier=jnp.where(going & _is_milestone(steps), least, search.earlier))
+    Before the step `look_from`, a milestone counts only if the best residual has settled.
+    """
+    look = _is_milestone(steps) & ((search.residual > _SETTLED * search.earlier) | (steps >= look_from))
+    return (steps >= max_steps) | jnp.where(separation.uses_hint, look, separation.ready)
 
 
 def continue_search(
     problem: Problem,
     search: Search,
-    aid: Aid,
+    separation: Separation,
     x: PyTree,
     residual: Array,
     *,
     going: Array,
+    stalled: Array | bool,
     steps: Array,
     max_steps: Array,
-    handover: int,
+    look_from: int,
     tol: Array,
+    may_prove: bool,
 ) -> tuple[Search, Array]:
     """The search after a pass of a run that is still `going`, and whether to end it as infeasible."""
-
-    def tried(search: Search, wanted: Array, verdict_if: Callable[[Array], Verdict]) -> Search:
-        due, found = going & wanted & (search.distance <= tol), (search.certificate, search.distance)
-
-        def prove() -> tuple[Pair, Array]:
-            verdict = verdict_if(due)
-            sets = sum(jax.tree.leaves(counts(both_sets(problem))))
-            distance = ratio(verdict.gap, sets**0.5 * norm(verdict.directions))
-            return select(verdict.proven & (distance > search.distance), (verdict.directions, distance), found)
-
-        certificate, distance = when_any(due, prove, found)
-        return search._replace(certificate=certificate, distance=distance)
-
-    new, last = with_best(search, x, residual, going, steps), steps >= max_steps
-    if (hint := aid.hint) is not None:
-        looks = may_look(search, steps, max_steps, handover) & aid.hints
-        new = tried(new, looks, lambda due: _refine(problem, hint(), steps, due))
-    if aid.attempt is not None:
-        new = tried(new, (last | aid.ready) & jnp.logical_not(aid.hints), aid.attempt)
-    # The run goes on while its point improves, or while one within the tolerance may yet exist.
-    settled = (_is_milestone(steps) & (new.residual > _SETTLED * search.earlier)) | aid.ready
-    ends = (settled & (new.distance > tol)) | aid.spent | last | (steps >= _PATIENCE)
+    due = going & is_attempt_due(search, separation, steps, max_steps, look_from) & (search.distance <= tol)
+    best = search.x, search.residual, search.step
+    x, least, step = select(going & (residual < search.residual), (x, residual, steps), best)
+    earlier = jnp.where(going & _is_milestone(steps), least, search.earlier)
+    new = search._replace(x=x, residual=least, step=step, earlier=earlier)
+    if may_prove and (hint := separation.hint) is not None:
+        new = _tried(problem, new, due & separation.uses_hint, lambda due: _refine(problem, hint(), steps, due))
+    if may_prove and separation.attempt is not None:
+        new = _tried(problem, new, due & jnp.logical_not(separation.uses_hint), separation.attempt)
+    # A proven run goes on while its point improves, or while one within the tolerance may yet exist.
+    settled = (_is_milestone(steps) & (new.residual > _SETTLED * search.earlier)) | separation.ready
+    ends = (settled & (new.distance > tol)) | stalled | (steps >= jnp.minimum(max_steps, _PATIENCE))
     return new, going & (new.distance > 0) & ends
+
+
+def _tried(problem: Problem, search: Search, due: Array, attempt: Callable[[Array], Verdict]) -> Search:
+    """The search with the attempt's certificate, if one is due and proves a greater distance."""
+    found = search.certificate, search.distance
+
+    def prove() -> tuple[Pair, Array]:
+        verdict = attempt(due)
+        sets = sum(jax.tree.leaves(counts(both_sets(problem))))
+        distance = ratio(verdict.gap, sets**0.5 * norm(verdict.directions))
+        return select(verdict.proven & (distance > search.distance), (verdict.directions, distance), found)
+
+    certificate, distance = when_any(due, prove, found)
+    return search._replace(certificate=certificate, distance=distance)
 
 
 def _is_milestone(steps: Array) -> Array:

@@ -12,23 +12,9 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._core import all_finite, is_traced, select
-from sfpjax._run._driver import RUNNING, Job, Run, first_previous, scene_of, step
+from sfpjax._core import all_finite, full_precision, is_traced, select
+from sfpjax._run._driver import Job, Run, scene_of, step
 from sfpjax._run._request import Request
-from sfpjax._run._watch import value_of
-
-
-def recorder(job: Job, history: str | None) -> Callable[[Run], PyTree]:
-    """What a history of this kind holds of a run as it stands."""
-
-    def record(run: Run) -> PyTree:
-        if history is None:
-            return None
-        if job.watch.history is not None:
-            return value_of(job.watch.history, scene_of(job, run), padded=True)
-        return run.state.x if history == "x" else getattr(job.problem, history)(run.state.x)
-
-    return record
 
 
 def without_nan(request: Request) -> tuple[Request, Array]:
@@ -48,21 +34,22 @@ def without_nan(request: Request) -> tuple[Request, Array]:
     return dataclasses.replace(request, problem=problem, method=method, x0=x0), sound
 
 
-def iterate(
-    job: Job, state: PyTree, length: int, history: str | None, steps: Array | None = None
-) -> tuple[PyTree, PyTree]:
-    """The state after `length` steps, or after `steps` ≤ `length` if given, and `length` + 1 records.
+@full_precision()
+def iterate(job: Job, start: Run, length: int, steps: Array | None = None) -> tuple[Run, PyTree]:
+    """The run after `length` steps, or `steps` ≤ `length` if given, and its `length` + 1 records. No step is judged.
 
     The steps run in nested blocks. Reverse mode keeps the state between blocks, and recomputes one at a time.
     """
-    record = recorder(job, history)
     counts = _two_levels(length) if steps is None else _small_blocks(length)
     end = length if steps is None else steps
     masked = steps is not None or math.prod(counts) != length
 
     def as_run(carry: PyTree, number: ArrayLike) -> Run:
         state, previous = carry
-        return Run(state, jnp.minimum(number, end), jnp.int32(RUNNING), None, previous=previous)
+        return Run(state, jnp.minimum(jnp.int32(number), end), start.status, previous=previous)
+
+    def record(run: Run) -> PyTree:
+        return None if start.history is None else job.watch.record(scene_of(job, run))
 
     def block(counts: tuple[int, ...], carry: PyTree, first: Array) -> tuple[PyTree, PyTree]:
         size = math.prod(counts)
@@ -84,8 +71,9 @@ def iterate(
     def join(blocks: Array, last: Array) -> Array:
         return jnp.concatenate([blocks.reshape(-1, *last.shape)[:length], last[None]])
 
-    carry, records = block(counts, (state, first_previous(job, state)), jnp.int32(0))
-    return carry[0], jax.tree.map(join, records, record(as_run(carry, length)))
+    carry, records = block(counts, (start.state, start.previous), jnp.int32(0))
+    last = as_run(carry, length)
+    return last, jax.tree.map(join, records, record(last))
 
 
 def _two_levels(length: int) -> tuple[int, int]:

@@ -1,5 +1,6 @@
-"""The door: a run's arguments, checked once and brought to one precision."""
+"""A run's arguments, checked once and brought to one precision."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -15,10 +16,10 @@ from sfpjax._problem import (
     require_problem,
     warn_if_narrowed,
 )
-from sfpjax._run._watch import Watch, as_measure, wanting
-from sfpjax.methods import Auto, require_method
-
-RULES = ("residual", "proximity", "step")
+from sfpjax._run._stopping import RULES
+from sfpjax._run._watch import Measure, Watch, as_measure, wanting
+from sfpjax.methods import Auto
+from sfpjax.methods._form import Phases, capabilities, require_method
 
 Stop = str | Callable[..., ArrayLike]
 UNWATCHED = Watch()
@@ -32,11 +33,13 @@ class Request(eqx.Module):
     x0: PyTree
     tol: Array | None
     max_steps: Array
-    stop: Stop
+    stop: str | Measure
     dtype: np.dtype = eqx.field(static=True)
     watch: Watch = UNWATCHED
     truth: PyTree = None  # None unless a function asks for it
-    handover: int = eqx.field(static=True, default=0)  # the step at which another method will take over, if any
+    records: int = eqx.field(static=True, default=0)  # the length of the history
+    # Before this step, only a run that has ceased to improve is worth a look for a proof: a handover lies ahead.
+    look_from: int = eqx.field(static=True, default=0)
 
 
 def make_request(
@@ -58,18 +61,21 @@ def make_request(
     if not isinstance(stop, str):
         stop = as_measure(stop, "stop")
     elif stop not in RULES:
-        raise ValueError(f"{unknown('stopping rule', stop, RULES)} Or give a function of x.")
+        raise ValueError(f"{unknown('stopping rule', stop, list(RULES))} Or give a function of x.")
     if tol is not None:
         require_size(tol := as_data(tol, "tol"), "tol")
         if isinstance(stop, str):
             warn_if_narrowed(problem, (2 * tol) ** 0.5 if stop == "proximity" else tol)
     if not is_traced(max_steps):
         max_steps = np.asarray(as_count(max_steps, "max_steps"), np.int32)
+    elif watch.kind:
+        raise TypeError("With a history, max_steps sets an array's length: make it a static argument of jit.")
+    records = int(max_steps) + 1 if watch.kind else 0  # type: ignore[arg-type]
     asking = wanting("truth", stop, watch)
     if asking and truth is None:
         raise ValueError(f"{asking[0].role} asks for the truth, but there is none. Give it as truth=.")
     truth = as_start(problem, truth, name="truth") if asking else None
-    return cast(Request(problem, method, x0, tol, max_steps, stop, dtype, watch, truth), dtype)  # type: ignore[arg-type]
+    return cast(Request(problem, method, x0, tol, max_steps, stop, dtype, watch, truth, records), dtype)  # type: ignore[arg-type]
 
 
 def as_method(method: PyTree) -> PyTree:
@@ -78,3 +84,27 @@ def as_method(method: PyTree) -> PyTree:
         return Auto()
     require_method(method)
     return method
+
+
+def delegated(request: Request) -> Request:
+    """The request with the method that will run, where the one given only chooses another."""
+    if (choose := capabilities(request.method).delegate) is None:
+        return request
+    method = choose(request.problem, request.dtype)
+    return dataclasses.replace(request, method=method, look_from=method.handover if isinstance(method, Phases) else 0)
+
+
+def phases_of(request: Request) -> Phases | None:
+    """How a run is handed from one method to another, if it is."""
+    return method if isinstance(method := delegated(request).method, Phases) else None
+
+
+def first_phase(request: Request) -> Request:
+    """The request for the method that starts the run, alone."""
+    request = delegated(request)
+    return dataclasses.replace(request, method=request.method.first) if isinstance(request.method, Phases) else request
+
+
+def within(request: Request, steps: int) -> Request:
+    """The request for a run of at most so many steps, without a handover that it cannot reach."""
+    return first_phase(request) if (phases := phases_of(request)) is not None and steps < phases.handover else request

@@ -8,14 +8,14 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._core import as_count, is_traced, standard_promotion
 from sfpjax._problem import ProblemLike, unpack
-from sfpjax._run._driver import Run, finish, start
+from sfpjax._run._driver import finish, start
 from sfpjax._run._iterate import iterate, without_nan
-from sfpjax._run._legs import within
-from sfpjax._run._request import Request, make_request
-from sfpjax._run._solution import Solution, Status
-from sfpjax._run._watch import History, as_history, as_watch
+from sfpjax._run._request import Request, make_request, within
+from sfpjax._run._solution import Solution
+from sfpjax._run._stopping import verdict
+from sfpjax._run._watch import History, as_watch
 from sfpjax._tracing import compiled
-from sfpjax.methods import warn_about_parameters
+from sfpjax.methods._form import warn_about_parameters
 
 
 @standard_promotion
@@ -41,17 +41,16 @@ def unroll(
     problem, x0, truth = unpack(problem, x0, truth)
     request = make_request(problem, method, x0, tol, steps, watch=as_watch(history), truth=truth)
     warn_about_parameters(request.method, problem)
-    return _unroll(*without_nan(within(request, steps)), steps, as_history(history))
+    return _unroll(*without_nan(within(request, steps)), steps)
 
 
 @compiled
-def _unroll(request: Request, sound: Array, steps: int, history: str | None) -> Solution:
+def _unroll(request: Request, finite_data: Array, steps: int) -> Solution:
     job, run = start(request)
-    state, records = iterate(job, run.state, steps, history)
-    solution = finish(job, Run(state, jnp.int32(steps), run.status, None))
+    run, records = iterate(job, run, steps)
+    solution = finish(job, run)
     x, residual, records = jax.tree.map(
-        lambda value: jnp.where(sound, value, jnp.nan), (solution.x, solution.residual, records)
+        lambda value: jnp.where(finite_data, value, jnp.nan), (solution.x, solution.residual, records)
     )
-    status = jnp.where(residual <= solution.tol, Status.FEASIBLE, Status.MAX_STEPS)
-    status = jnp.where(jnp.isfinite(residual), status, Status.NONFINITE).astype(jnp.int32)
+    status = verdict(finite=jnp.isfinite(residual), met=residual <= solution.tol, out_of_steps=True)
     return dataclasses.replace(solution, x=x, status=status, residual=residual, history=records)

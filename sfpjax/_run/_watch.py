@@ -52,13 +52,25 @@ class Measure(eqx.Module):
 class Watch(eqx.Module):
     """What is recorded of a run, at each step and at its end."""
 
+    kind: str | None = eqx.field(static=True, default=None)  # of the history: one of `HISTORIES`, or `FUNCTION`
     recorded: str | None = eqx.field(static=True, default=None)  # the history's name, for tables and plots
     history: Measure | None = None  # unless it is x or one of the problem's own methods
     names: tuple[str, ...] = eqx.field(static=True, default=())
     measures: tuple[Measure, ...] = ()
 
+    def record(self, scene: Scene) -> PyTree:
+        """What the history holds of one step."""
+        if self.history is not None:
+            return value_of(self.history, scene, padded=True)
+        return scene.x if self.kind == "x" else getattr(scene.problem, str(self.kind))(scene.x)
 
-def as_history(history: History | None) -> str | None:
+    def measured(self, last: Scene, answer: PyTree) -> dict[str, Array] | None:
+        """Each measure of the answer. Those that look back take the last iterate, which an infeasible run's is not."""
+        values = (value_of(one, last if "previous" in one.wants else last._replace(x=answer)) for one in self.measures)
+        return dict(zip(self.names, values, strict=True)) or None
+
+
+def _kind_of(history: History | None) -> str | None:
     """The kind of thing to record at each step, if anything."""
     if callable(history):
         return FUNCTION
@@ -74,14 +86,15 @@ def as_history(history: History | None) -> str | None:
 
 def as_watch(history: History | None = False, measures: Measures | None = None) -> Watch:
     """Check the arguments `history` and `measures`."""
-    recorded, recorder = as_history(history), None
+    kind = _kind_of(history)
+    recorded, recorder = kind, None
     if callable(history):
         recorded, recorder = name_of(history) or "history", as_measure(history, "history")
-    elif recorded == "step":
+    elif kind == "step":
         recorder = as_measure(_step_length, "history")
     named = _by_name({} if measures is None else measures)
     checked = tuple(as_measure(fn, f"The measure {name!r}") for name, fn in named.items())
-    return Watch(recorded, recorder, tuple(named), checked)
+    return Watch(kind, recorded, recorder, tuple(named), checked)
 
 
 def as_measure(fn: Callable[..., PyTree], role: str) -> Measure:

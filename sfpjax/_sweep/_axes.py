@@ -14,7 +14,7 @@ from sfpjax._host import unknown
 from sfpjax._problem import AnyProblem, SplitEquality, as_start
 from sfpjax._sweep._paths import Path, along, children, in_method, key_of, public_paths
 from sfpjax._tracing import on_host
-from sfpjax.methods import field_at, fields_by_key, layers, parameter_names
+from sfpjax.methods._form import field_at, fields_by_key, layers, parameter_names
 from sfpjax.operators import Dense, Operator, as_operator
 from sfpjax.sets import Set, SetList
 

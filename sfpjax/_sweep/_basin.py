@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import Pair, as_count, as_data, cast, require_finite, standard_promotion
+from sfpjax._core import Pair, as_count, as_data, cast, full_precision, require_finite, standard_promotion
 from sfpjax._problem import AnyProblem, ProblemLike, SplitEquality, as_start, unpack
-from sfpjax._run import Job, Request, Solution, Status, is_feasible
+from sfpjax._run import Job, Request, Solution, Status
 from sfpjax._sweep._cycles import Replays
 from sfpjax._sweep._execute import Folder, execute
 from sfpjax._sweep._results import as_dataset, refuse_taken_names
@@ -34,8 +34,8 @@ class Starts(Runs):
         return dataclasses.replace(self.base, x0=x0)
 
     def report(self, request: Request, job: Job, solution: Solution) -> dict[str, Array]:
-        with jax.default_matmul_precision("highest"):
-            feasible = is_feasible(job, request.x0, job.problem.residual(request.x0))
+        with full_precision():
+            feasible = job.criterion.is_feasible(job.problem, request.x0, job.problem.residual(request.x0))
         return super().report(request, job, solution) | {"feasible_start": feasible}
 
 
@@ -86,7 +86,7 @@ def basin_map(
     single = make_runs(problem, method, first, [], keep_x, solve_options)
     refuse_taken_names(single, ("x1", "x2", "feasible_start", "period", "origin", "u", "v", "entry"))
     values, directions = cast((((x2,), (x1,)), (u, v)), single.base.dtype)
-    runs = Starts(single.history, single.base, values, _PATHS, (up, across), single.keep_x, *directions)
+    runs = Starts(single.base, values, _PATHS, (up, across), single.keep_x, *directions)
     columns = execute(runs, progress, checkpoint, executor, lanes)
     if (keep_x and not (problem.C.is_convex and problem.Q.is_convex)) if cycles is None else cycles:
         columns["period"] = np.zeros(runs.size, np.int8)

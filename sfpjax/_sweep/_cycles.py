@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import norm
+from sfpjax._core import full_precision, norm
 from sfpjax._engine import Batch
 from sfpjax._run import Job, Request, Solution, start, step
 from sfpjax._sweep._runs import Runs, row
@@ -27,11 +27,12 @@ class Replays(Runs):
 
     @staticmethod
     def of(runs: Runs, numbers: np.ndarray) -> "Replays":
-        return Replays(None, runs.base, (), (), numbers.shape, False, runs, numbers.astype(np.int32))
+        base = dataclasses.replace(runs.base, records=0)
+        return Replays(base, (), (), numbers.shape, False, runs, numbers.astype(np.int32))
 
     def request(self, number: Array) -> Request:
         # All take the same steps and need no judging, so `report` takes them.
-        return dataclasses.replace(self.first.request(row(self.numbers, number)), max_steps=jnp.int32(0))
+        return dataclasses.replace(self.first.request(row(self.numbers, number)), max_steps=jnp.int32(0), records=0)
 
     def report(self, request: Request, job: Job, solution: Solution) -> dict[str, Array]:
         state = lax.fori_loop(0, self.base.max_steps, lambda _, state: step(job, state), start(request)[1].state)
@@ -41,7 +42,7 @@ class Replays(Runs):
 def _period(job: Job, state: PyTree) -> Array:
     """The steps until x is back where it was: 1 at rest, and 0 if it moves on."""
     x = state.x
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         residual = job.problem.residual(x)
     still = _AT_REST * residual + ROUND_OFF * float(jnp.finfo(residual.dtype).eps) * norm(x)
 

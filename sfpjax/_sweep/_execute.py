@@ -9,7 +9,7 @@ import numpy as np
 from sfpjax._core import as_count
 from sfpjax._engine import Columns, Engine, dask_executor, dispatch, local_executor
 from sfpjax._host import progress_bar
-from sfpjax._run import relay_of
+from sfpjax._run import phases_of
 from sfpjax._sweep._results import Results, refuse_if_too_large
 from sfpjax._sweep._runs import Runs
 
@@ -26,8 +26,8 @@ def execute(runs: Runs, progress: bool | None, checkpoint: Folder | None, execut
             f"executor must be a Dask distributed.Client (pip install 'sfpjax[dask]'), not {executor!r:.60}."
         )
     lanes = None if lanes is None else min(as_count(lanes, "lanes", least=1), runs.size)
-    opening, relay = runs.before_handover(), relay_of(runs.base)
-    engine, results, done = Engine(opening, lanes), Results(runs.size), None
+    first, phases = runs.before_handover(), phases_of(runs.base)
+    engine, results, done = Engine(first, lanes), Results(runs.size), None
     with ExitStack() as stack:
         if checkpoint is not None:
             from sfpjax._sweep._checkpoint import open_checkpoint
@@ -42,7 +42,7 @@ def execute(runs: Runs, progress: bool | None, checkpoint: Folder | None, execut
 
         def work_off(batch: Runs, engine: Engine, lanes: int | None, done: np.ndarray | None, left: int) -> None:
             def collect(numbers: np.ndarray, columns: Columns) -> None:
-                if relay is not None and batch is opening and (cut_short := columns["steps"] == relay.at).any():
+                if phases is not None and batch is first and (cut_short := columns["steps"] == phases.handover).any():
                     hard.append(numbers[cut_short])
                     numbers, columns = numbers[~cut_short], {name: rows[~cut_short] for name, rows in columns.items()}
                 results.store(numbers, columns)
@@ -56,9 +56,9 @@ def execute(runs: Runs, progress: bool | None, checkpoint: Folder | None, execut
             with place as workers:
                 dispatch(workers, runs.size, done, collect, grid)
 
-        work_off(opening, engine, lanes, done, left)
+        work_off(first, engine, lanes, done, left)
         if hard:
-            # These start again, with all of Auto. Each lane holds a factor, and the width must not depend on how many.
+            # These start again, with all phases. Each lane holds a factor, and the width must not depend on how many.
             done = np.ones(runs.size, bool)
             done[np.concatenate(hard)] = False
             side = max(min(runs.base.problem._standard().A.shape), 1)

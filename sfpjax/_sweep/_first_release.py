@@ -8,7 +8,8 @@ from jaxtyping import PyTree
 from sfpjax._core import Pair
 from sfpjax._problem import AnyProblem, Problem
 from sfpjax._sweep._runs import Runs
-from sfpjax.methods import AcceleratedCQ, Auto, GraphSplitting, balanced_units
+from sfpjax.methods import AcceleratedCQ, Auto, GraphSplitting
+from sfpjax.methods._default import balanced_units
 
 
 class _EveryColumnScaled:

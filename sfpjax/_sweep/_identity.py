@@ -18,7 +18,7 @@ from sfpjax._sweep._paths import Changes, Path, children
 from sfpjax._sweep._results import versions
 from sfpjax._sweep._runs import MEASURE, Runs
 from sfpjax._tracing import Program, UnreadableError, bytes_of, code_digest, digest
-from sfpjax.methods import Method
+from sfpjax.methods._form import Method
 from sfpjax.operators import Sparse, sparsity_pattern
 from sfpjax.sets import displacements
 
@@ -43,7 +43,7 @@ def identify(runs: Runs, engine: Engine, lanes: int | None) -> Identity:
         "the option tol": _summary(base.tol),
         "the option max_steps": _summary(base.max_steps),
         "the option keep_x": str(runs.keep_x),
-        "the option history": str(runs.history and runs.history[0]),
+        "the option history": str(base.watch.kind),
         "the option lanes": str(lanes),
         "the grid's keys": " × ".join(",".join(map(_key, paths)) for paths in runs.paths),
     }

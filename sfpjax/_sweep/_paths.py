@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from sfpjax._core import is_numeric
-from sfpjax.methods import field_at, fields_by_key
+from sfpjax.methods._form import field_at, fields_by_key
 from sfpjax.sets import SetList
 
 Path = tuple[str, ...]

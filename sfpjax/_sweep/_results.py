@@ -20,11 +20,11 @@ from jaxtyping import PyTree
 import sfpjax
 from sfpjax._core import is_key, is_numeric
 from sfpjax._engine import Columns
-from sfpjax._run import FUNCTION, Status, finish, recorder, start
+from sfpjax._run import FUNCTION, Status, finish, start
 from sfpjax._sweep._divergence import facts_of_divergence
 from sfpjax._sweep._paths import Path as Place, children, key_of
 from sfpjax._sweep._runs import MEASURE, Runs
-from sfpjax.methods import is_wrapper, method_name
+from sfpjax.methods._form import is_wrapper, method_name
 
 if TYPE_CHECKING:
     import xarray
@@ -47,14 +47,14 @@ def refuse_if_too_large(runs: Runs) -> None:
     """Raise, before anything is allocated, if the results cannot be held."""
     base = runs.base
     number, point = np.finfo(base.dtype).dtype.itemsize, base.problem._standard().A.shape[1] * base.dtype.itemsize
-    name, length = runs.history or ("", 0)
+    name, length = base.watch.kind, base.records
     extras = {"keep_x": point * runs.keep_x, "history": length * (point if name == "x" else number)}
     if name == FUNCTION or base.watch.measures:
-        record, measures = (
+        history, measures = (
             sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(part))
             for part in eqx.filter_eval_shape(lambda runs: _watched(runs), runs)
         )
-        extras |= {"history": length * record, "measures": measures}
+        extras |= {"history": history, "measures": measures}
     needed = runs.size * (4 + 1 + number * (1 + (base.tol is None)) + sum(extras.values()))
     allowed = SHARE_OF_MEMORY * _memory()
     if needed <= allowed and runs.size <= MOST_RUNS:
@@ -68,9 +68,9 @@ def refuse_if_too_large(runs: Runs) -> None:
 
 
 def _watched(runs: Runs) -> tuple[PyTree, PyTree]:
-    """One record of a run's history, and its measures."""
+    """A run's history and its measures."""
     job, run = start(runs.request(jnp.int32(0)))
-    return recorder(job, runs.history and runs.history[0])(run), finish(job, run)._measured
+    return run.history, finish(job, run)._measured
 
 
 def refuse_taken_names(runs: Runs, dims: Iterable[str]) -> None:

@@ -15,11 +15,11 @@ from sfpjax._core import IN_BOUNDS, cast, is_numeric, is_traced
 from sfpjax._engine import Batch
 from sfpjax._host import unknown
 from sfpjax._problem import AnyProblem, require_problem
-from sfpjax._run import Job, Request, Solution, as_history, as_method, as_watch, first_leg, make_request, relay_of
+from sfpjax._run import Job, Request, Solution, as_method, as_watch, first_phase, make_request, phases_of
 from sfpjax._sweep._axes import Axis
 from sfpjax._sweep._paths import Path, along, put
 from sfpjax._tracing import on_host
-from sfpjax.methods import warn_about_parameters
+from sfpjax.methods._form import warn_about_parameters
 from sfpjax.sets import Set
 
 MEASURE = "measure_"  # before a measure's name in the columns, which keeps it apart from all others
@@ -43,14 +43,14 @@ class Runs(Batch):
 
     @property
     def in_step(self) -> bool:
-        return relay_of(self.base) is not None
+        return phases_of(self.base) is not None
 
     def before_handover(self) -> "Runs":
-        """The runs as far as `Auto` takes them with its first method; themselves if it hands none over."""
-        if (relay := relay_of(self.base)) is None:
+        """The runs as far as their first method takes them; themselves if there is no other."""
+        if (phases := phases_of(self.base)) is None:
             return self
-        steps: PyTree = np.asarray(min(int(self.base.max_steps), relay.at), np.int32)
-        return dataclasses.replace(self, base=dataclasses.replace(first_leg(self.base, relay), max_steps=steps))
+        steps: PyTree = np.asarray(min(int(self.base.max_steps), phases.handover), np.int32)
+        return dataclasses.replace(self, base=dataclasses.replace(first_phase(self.base), max_steps=steps))
 
     def request(self, number: Array) -> Request:
         request = self.base
@@ -114,13 +114,11 @@ def make_runs(
         given = put(given, track.path, row(track.values, 0))
     for axis in axes:
         _check_problems(given, axis)
-    history = as_history(options.get("history", False))
     watch = on_host(as_watch(options.get("history"), options.get("measures")))
     base = make_request(**given, watch=watch, **{name: options[name] for name in _OF_SOLVE if name in options})
     swept = {track.key: track.values for track in tracks if track.path[0] == "method"}
     warn_about_parameters(base.method, base.problem, swept)
     return Runs(
-        (history, int(base.max_steps) + 1) if history else None,
         base,
         cast(tuple(tuple(track.values for track in axis) for axis in axes), base.dtype),
         tuple(tuple(track.path for track in axis) for axis in axes),

@@ -12,7 +12,7 @@ from sfpjax._core import clip
 from sfpjax._tracing import compiled
 from sfpjax._tune._cases import Cases
 from sfpjax._tune._fields import common_ranges, step_parameters, with_values
-from sfpjax.methods import value_of
+from sfpjax.methods._form import value_of
 
 # Proven ranges are open, and ‖A‖ in their ends is only known to round-off.
 _MARGIN = 1e-3

@@ -13,7 +13,7 @@ from sfpjax._host import unknown
 from sfpjax._problem import AnyProblem, prepare
 from sfpjax._tracing import compiled
 from sfpjax._tune._cases import Cases
-from sfpjax.methods import fields_by_key, layers, method_name, parameter_names, shortest_key, value_at, value_of
+from sfpjax.methods._form import fields_by_key, layers, method_name, parameter_names, shortest_key, value_at, value_of
 
 
 def step_parameters(method: PyTree) -> list[str]:

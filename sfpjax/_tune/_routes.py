@@ -20,7 +20,7 @@ from sfpjax._tune._search import ROUNDS, search
 from sfpjax._tune._settings import Settings, count_of, method_at, rows_of, usable_settings
 from sfpjax._tune._train import default_optimizer, train
 from sfpjax._tune._trials import Trials
-from sfpjax.methods import value_of
+from sfpjax.methods._form import value_of
 
 _STEPS_AN_EPOCH = 5500  # of the search on 24 cases; they take about as long as an epoch of gradients
 _SAMPLE = 24  # the training cases that size the search and rank trained settings

@@ -8,7 +8,7 @@ from sfpjax._tracing import compiled
 from sfpjax._tune._cases import Cases
 from sfpjax._tune._chart import Chart
 from sfpjax._tune._fields import with_values
-from sfpjax.methods import layers, value_of
+from sfpjax.methods._form import layers, value_of
 
 # Compiled code always gets this many rows, however few are wanted, so that it is compiled once.
 MOST_RUNS = 2048

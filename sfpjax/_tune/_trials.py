@@ -88,7 +88,7 @@ class Trials:
         base = dataclasses.replace(self.request, problem=None, x0=None, max_steps=np.asarray(limit, np.int32))  # type: ignore[arg-type]
         values = {name: np.asarray(value, real)[which[padding]] for name, value in settings.items()}
         method = with_values(base.method, dict.fromkeys(values))  # so that its own values compile nothing new
-        batch = _Batch(None, dataclasses.replace(base, method=method), self.cases, values, np.int32(cases[padding]))
+        batch = _Batch(dataclasses.replace(base, method=method), self.cases, values, np.int32(cases[padding]))
         results = Results(len(which))
         engine = Engine(batch, _LANES_ON_A_CPU if default_platform() == "cpu" else None)
         with local_executor(engine, len(which)) as workers:
@@ -112,4 +112,9 @@ class _Batch(Batch):
         return dataclasses.replace(self.base, problem=problem, method=method, x0=x0)
 
     def report(self, request: Request, job: Job, solution: Solution) -> dict[str, Array]:
-        return {"steps": solution.steps, "status": solution.status, "residual": solution.residual, "tol": job.tol}
+        return {
+            "steps": solution.steps,
+            "status": solution.status,
+            "residual": solution.residual,
+            "tol": job.criterion.tol,
+        }

@@ -1,43 +1,8 @@
-"""Algorithms. Each is a pytree of its parameters with three pure functions: `prepare`, `init` and `step`.
-
-Names outside `__all__` are for the package's other folders.
-"""
+"""Algorithms. Each is a pytree of its parameters with three pure functions: `prepare`, `init` and `step`."""
 
 from sfpjax.methods import toolkit as toolkit
-from sfpjax.methods._default import (
-    MOST_STEPS as MOST_STEPS,
-    AcceleratedCQ,
-    Auto,
-    GraphSplitting,
-    InteriorPoint,
-    Relay as Relay,
-    RelayParams as RelayParams,
-    balanced_units as balanced_units,
-    factor_side as factor_side,
-    relay_for as relay_for,
-)
-from sfpjax.methods._form import (
-    Method,
-    Wrapper as Wrapper,
-    assemble as assemble,
-    field_at as field_at,
-    field_names as field_names,
-    fields_by_key as fields_by_key,
-    is_default as is_default,
-    is_method as is_method,
-    is_wrapper as is_wrapper,
-    keyed as keyed,
-    layers as layers,
-    method_name as method_name,
-    nested_name as nested_name,
-    parameter_names as parameter_names,
-    require_method as require_method,
-    shortest_key as shortest_key,
-    take_step as take_step,
-    value_at as value_at,
-    value_of as value_of,
-    warn_about_parameters as warn_about_parameters,
-)
+from sfpjax.methods._default import AcceleratedCQ, Auto, GraphSplitting, InteriorPoint
+from sfpjax.methods._form import Method
 from sfpjax.methods._published import (
     CQ,
     SSPA,

@@ -13,8 +13,6 @@ Columns = dict[str, np.ndarray]
 class Batch(eqx.Module):
     """Runs numbered from 0 to `size` − 1. Compiled code builds each from its number, so none is stored."""
 
-    history: tuple[str, int] | None = eqx.field(static=True)  # what to record at each step, and for how many
-
     @property
     def size(self) -> int:
         """The number of runs."""

@@ -4,7 +4,6 @@ Whatever does not depend on the run's number is computed once for the whole batc
 Whatever does not depend on the state is computed once a run. No method has to say which is which.
 """
 
-import dataclasses
 from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
@@ -17,7 +16,7 @@ from jaxtyping import Array
 from sfpjax._core import is_key
 from sfpjax._engine._rewriting._batch import Batch
 from sfpjax._engine._rewriting._liveness import live_places
-from sfpjax._run import advance, finish, recorder, run_to_end, start
+from sfpjax._run import advance, finish, loop, start
 from sfpjax._tracing import Operation, Program, Value, needed
 
 # Marks where the trace passes from a run's first state to its state in general. It is never executed.
@@ -56,16 +55,11 @@ def cut_into_stages(build: Callable[[list[Array]], Batch], data: list[jax.ShapeD
         batch = build(data)
         request = batch.request(number)
         job, run = start(request)
-        name, length = batch.history or (None, 0)
-        record = recorder(job, name)
-        blank = jax.tree.map(lambda r: jnp.full((length, *r.shape), jnp.nan, r.dtype), record(run))
-        first, structure = jax.tree.flatten((run, blank))
-        run, history = jax.tree.unflatten(structure, state := _carry.bind(*first))
+        first, structure = jax.tree.flatten(run)
+        run = jax.tree.unflatten(structure, state := _carry.bind(*first))
         status_at = next(place for place, leaf in enumerate(state) if leaf is run.status)
-        history_at = len(jax.tree.leaves(run))
-        history = jax.tree.map(lambda past, now: past.at[run.steps].set(now), history, record(run))
-        solution = dataclasses.replace(finish(job, run), history=history)
-        return jax.tree.leaves((advance(job, run), history)), batch.report(request, job, solution)
+        history_at = len(state) - len(jax.tree.leaves(run.history))
+        return jax.tree.leaves(advance(job, run)), batch.report(request, job, finish(job, run))
 
     traced, (state, columns) = jax.make_jaxpr(whole_run, return_shape=True)(data, jax.ShapeDtypeStruct((), jnp.int32))
     whole = Program.of(traced)
@@ -85,7 +79,7 @@ def uncut(build: Callable[[list[Array]], Batch], data: list[jax.ShapeDtypeStruct
         batch = build(data)
         request = batch.request(number)
         job, run = start(request)
-        return batch.report(request, job, run_to_end(job, run, *(batch.history or (None, 0))).solution)
+        return batch.report(request, job, finish(job, loop(job, run)))
 
     traced, columns = jax.make_jaxpr(whole_run, return_shape=True)(data, jax.ShapeDtypeStruct((), jnp.int32))
     begin, names = Program.of(traced), sorted(columns)

@@ -38,7 +38,7 @@ def method_text(method: Any) -> str:
     """What a method's file holds."""
     from sfpjax._core import is_traced  # these load JAX, which reading an array must not
     from sfpjax._run import as_method
-    from sfpjax.methods import fields_by_key, layers, nested_name
+    from sfpjax.methods._form import fields_by_key, layers, nested_name
 
     if is_traced(method):
         raise TypeError("save_method needs numbers: call it outside jit, vmap and grad.")
@@ -76,18 +76,22 @@ def _name(value: object, home: ModuleType) -> str:
 
 
 def _field_names(cls: type) -> list[str]:
+    from sfpjax.methods._form import field_names
+
     if not dataclasses.is_dataclass(cls) and not hasattr(cls, "_fields"):
         raise TypeError(f"To be saved, {cls.__name__} must be a sfpjax.methods.Method, a dataclass or a NamedTuple.")
-    return sfp.methods.field_names(cls)
+    return field_names(cls)
 
 
 def _entries(record: Any, keys: dict[str, str] | None = None) -> list[str]:
     """A function that is its field's default needs no saving."""
+    from sfpjax.methods._form import is_default
+
     cls, entries = type(record), []
     defaults = {field.name: field.default for field in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else {}
     for name in _field_names(cls):
         key, value = (keys or {}).get(name, name), getattr(record, name)
-        if value is not None and not (callable(value) and sfp.methods.is_default(value, defaults.get(name))):
+        if value is not None and not (callable(value) and is_default(value, defaults.get(name))):
             bare = key.isascii() and "." not in key
             entries.append(f"{key if bare else _string(key)} = {_encode(value, f'{cls.__name__}.{name}')}")
     return entries
@@ -135,12 +139,14 @@ def _check_header(document: dict[str, Any]) -> None:
 
 def _method_classes(name: str, cls: type | None) -> list[type]:
     """Those of a name such as "Inertial(CQ)", outermost first."""
+    from sfpjax.methods._form import nested_name
+
     names = [part.strip() for part in name.rstrip(") ").split("(")]
     if name.count(")") != len(names) - 1:
         raise ValueError(f"the brackets in the method's name {name!r} do not match")
     own_names = [part.rpartition(".")[2] for part in names]
     if cls is not None and cls.__name__ not in own_names:
-        raise ValueError(f"it holds the method {sfp.methods.nested_name(own_names)}, not {cls.__name__}")
+        raise ValueError(f"it holds the method {nested_name(own_names)}, not {cls.__name__}")
     # A user's class may have the name of one of the library's, which then has no module before it.
     matches = [part for part, own in zip(names, own_names, strict=True) if cls is not None and own == cls.__name__]
     users = max(matches, key=len, default=None)
@@ -161,18 +167,20 @@ def _library_class(name: object, home: ModuleType, kind: str) -> type:
 
 def _build(classes: list[type], table: dict[str, Any]) -> Any:
     """A set, or a method from its layers."""
-    fields = sfp.methods.keyed([_field_names(cls) for cls in classes])
+    from sfpjax.methods._form import assemble, field_at, keyed, nested_name
+
+    fields = keyed([_field_names(cls) for cls in classes])
     arguments: list[dict[str, Any]] = [{} for _ in classes]
     for key, value in _dotted(table) if len(classes) > 1 else table.items():
-        if (field := sfp.methods.field_at(fields, key)) is None:
-            owner = sfp.methods.nested_name([cls.__name__ for cls in classes])
+        if (field := field_at(fields, key)) is None:
+            owner = nested_name([cls.__name__ for cls in classes])
             raise ValueError(unknown(f"parameter of {owner}", key, fields))
         if field.name in arguments[field.depth]:
             raise ValueError(f"{field.name} is given twice")
         with at(key):
             arguments[field.depth][field.name] = _decode(value)
     try:
-        return sfp.methods.assemble(classes, arguments)
+        return assemble(classes, arguments)
     except TypeError as error:  # a value of the wrong kind is the file's fault
         raise ValueError(str(error)) from None
 

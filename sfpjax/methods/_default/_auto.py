@@ -1,74 +1,41 @@
 """The default method."""
 
-from typing import NamedTuple
-
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-from sfpjax._core import cast, select, when_any
-from sfpjax._problem import AnyProblem, Problem, polyhedral_relaxation, prepare
-from sfpjax._proof import Aid
+from sfpjax._core import cast
+from sfpjax._problem import AnyProblem, Problem, both_sets, polyhedral_relaxation, prepare
+from sfpjax._proof import Separation
 from sfpjax._tracing import outline, remembered
-from sfpjax.methods._default._accelerated import AcceleratedCQ, Scaled
+from sfpjax.methods._default._accelerated import AcceleratedCQ
 from sfpjax.methods._default._graph_splitting import GraphSplitting, factor_side
 from sfpjax.methods._default._handover import handover_step
-from sfpjax.methods._default._interior import InteriorParams, InteriorPoint, InteriorState
+from sfpjax.methods._default._interior import MOST_STEPS, InteriorParams, InteriorPoint
 from sfpjax.methods._default._quasi_newton import QuasiNewton
-from sfpjax.methods._form import Method
+from sfpjax.methods._form import Capabilities, Method, Phases, capabilities
 from sfpjax.operators import Dense, Linear, Sparse
 
 # The largest sides of a factor that pay: for a stored matrix, and for products that cost little or are opaque.
 _STORED_UP_TO, _MATRIX_FREE_UP_TO = 3500, 512
 
 
-class Relay(NamedTuple):
-    """How `Auto` runs a problem, for loops that take its methods one after the other.
+class _OnRelaxation(InteriorPoint):
+    """`InteriorPoint` on the polyhedral sets of a problem that is not convex. Where it rests, others may be missed."""
 
-    `first` takes `at` steps. `second` then starts afresh from x0, and if it is spent, one more step hands the run
-    back to where `first` stood.
-    """
-
-    first: GraphSplitting | AcceleratedCQ
-    at: int  # 0 if it is never handed over
-
-    @property
-    def second(self) -> InteriorPoint:
-        """The method that takes over."""
-        return _SecondLeg()
-
-
-class _SecondLeg(InteriorPoint):
     def prepare(self, problem: AnyProblem) -> InteriorParams:
         return super().prepare(polyhedral_relaxation(prepare(problem)))
 
-    def _aid(self, state: InteriorState, params: InteriorParams) -> Aid:
-        return super()._aid(state, params)._replace(spent=False)
+    def _capabilities(self) -> Capabilities:
+        return super()._capabilities()._replace(is_step=lambda before, after: False)
 
 
-class RelayParams(eqx.Module):
-    """Those of both methods, and the step at which the second takes over."""
+class AutoParams(eqx.Module):
+    """The prepared problem, the method chosen for it, and what that has prepared."""
 
-    first: PyTree
-    second: InteriorParams
-    at: int = eqx.field(static=True)
-
-    @property
-    def problem(self) -> Problem:
-        """The prepared problem."""
-        return self.first.problem
-
-
-class RelayState(NamedTuple):
-    """The states of both methods, and whether the second has handed the run back."""
-
-    x: Array
-    k: Array
-    first: PyTree
-    second: InteriorState
-    back: Array
+    problem: Problem
+    method: PyTree
+    inner: PyTree
 
 
 class Auto(Method):
@@ -82,62 +49,43 @@ class Auto(Method):
 
     def choose(self, problem: AnyProblem) -> GraphSplitting | AcceleratedCQ:
         """The method that starts on this problem. Only the shape and the kinds of A and Q decide."""
-        return relay_for(problem).first
+        return method.first if isinstance(method := _method_for(problem), Phases) else method
 
     def prepare(self, problem: AnyProblem) -> PyTree:
-        first, at = relay_for(problem := prepare(problem))
-        params = first.prepare(problem)
-        return params if not at else RelayParams(params, _SecondLeg().prepare(problem), at)
+        method = _method_for(problem := prepare(problem))
+        return AutoParams(problem, method, method.prepare(problem))
 
     def init(self, x0: PyTree, params: PyTree) -> PyTree:
-        if not isinstance(params, RelayParams):
-            return _chosen(params).init(x0, params)
-        first = self.init(x0, params.first)
-        return RelayState(first.x, first.k, first, _SecondLeg().init(x0, params.second), jnp.array(False))
+        return params.method.init(x0, params.inner)
 
     def step(self, state: PyTree, params: PyTree) -> PyTree:
-        if not isinstance(params, RelayParams):
-            return _chosen(params).step(state, params)
-        handed = _is_handed_over(state, params)
-        first = select(handed, state.first, self.step(state.first, params.first))
-        # A derivative would otherwise keep room for a factor at every step.
-        interior_step = jax.checkpoint(_SecondLeg().step, prevent_cse=False)
-        second = when_any(handed, lambda: interior_step(state.second, params.second), state.second)
-        back = state.back | state.second.spent
-        return RelayState(select(handed & ~back, second.x, first.x), state.k + 1, first, second, back)
+        return params.method.step(state, params.inner)
 
-    def _aid(self, state: PyTree, params: PyTree) -> Aid:
-        if not isinstance(params, RelayParams):
-            return _chosen(params)._aid(state, params)
-        second = _SecondLeg()._aid(state.second, params.second)
-        return second._replace(hint=self._aid(state.first, params.first).hint, hints=~_is_handed_over(state, params))
+    def _capabilities(self) -> Capabilities:
+        def separation(state: PyTree, params: AutoParams) -> Separation:
+            return capabilities(params.method).separation(state, params.inner)  # type: ignore[misc]
+
+        # A subclass may have changed what the three functions do, so it is run itself.
+        return Capabilities(delegate=_method_for if type(self) is Auto else None, separation=separation)
 
 
-def relay_for(problem: AnyProblem, dtype: np.dtype | None = None) -> Relay:
-    """What `Auto` does with problems of these shapes and kinds."""
-
-    def decide() -> Relay:
-        def look(problem: AnyProblem) -> Relay:
-            problem = prepare(problem, dtype)
-            if QuasiNewton.suits(problem):
-                return Relay(QuasiNewton(), handover_step(problem, 0))
-            kinds, side = problem.A._structure().kinds, factor_side(problem)
-            stored = Linear not in kinds and not kinds.isdisjoint({Dense, Sparse})
-            if side <= (_STORED_UP_TO if stored else _MATRIX_FREE_UP_TO):
-                return Relay(GraphSplitting(), handover_step(problem, side))
-            return Relay(AcceleratedCQ(), handover_step(problem, 0))
-
-        return eqx.filter_eval_shape(look, problem)
-
+def _method_for(problem: AnyProblem, dtype: np.dtype | None = None) -> PyTree:
+    """What `Auto` runs on problems of these shapes and kinds."""
     arrays, rest, _ = outline(problem if dtype is None else cast(problem, dtype))
-    return remembered((Relay, rest, dtype, *((array.shape, array.dtype) for array in arrays)), decide)
+    key = Auto, rest, dtype, *((array.shape, array.dtype) for array in arrays)
+    return remembered(key, lambda: eqx.filter_eval_shape(lambda given: _chosen(prepare(given, dtype)), problem))
 
 
-def _is_handed_over(state: RelayState, params: RelayParams) -> Array:
-    return (state.k >= params.at) & ~state.back
-
-
-def _chosen(params: PyTree) -> GraphSplitting | AcceleratedCQ:
-    if QuasiNewton.suits(params.problem):
-        return QuasiNewton()
-    return AcceleratedCQ() if isinstance(params, Scaled) else GraphSplitting()
+def _chosen(problem: Problem) -> PyTree:
+    kinds, side = problem.A._structure().kinds, factor_side(problem)
+    stored = Linear not in kinds and not kinds.isdisjoint({Dense, Sparse})
+    first: Method
+    if QuasiNewton.suits(problem):
+        first, side = QuasiNewton(), 0
+    elif side <= (_STORED_UP_TO if stored else _MATRIX_FREE_UP_TO):
+        first = GraphSplitting()
+    else:
+        first, side = AcceleratedCQ(), 0
+    if not (handover := handover_step(problem, side)):
+        return first
+    return Phases(first, InteriorPoint() if both_sets(problem).is_convex else _OnRelaxation(), handover, MOST_STEPS)

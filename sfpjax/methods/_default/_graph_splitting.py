@@ -14,7 +14,7 @@ from sfpjax._problem import AnyProblem, Problem, both_sets, mean, origin, over, 
 from sfpjax._proof import Hint
 from sfpjax.methods._default._restarts import Cycle, reweighting
 from sfpjax.methods._default._scaling import ScaledMethod, on_grid
-from sfpjax.methods._form import constant
+from sfpjax.methods._form import Capabilities, constant
 from sfpjax.sets import Point, Space, askew
 
 _FIRST_WEIGHT = 3.0
@@ -125,6 +125,9 @@ class GraphSplitting(ScaledMethod):
         near = project(K, z)
         following = GraphState(mean(K, near).x, state.k + 1, z, near, state.anchor, state.anchor_near, weight, cycle)
         return select(cycle.age == 0, _restarted(following, params, state.k == state.cycle.reset_at), following)
+
+    def _capabilities(self) -> Capabilities:
+        return super()._capabilities()._replace(factorizes="once")
 
     def _hint(self, state: GraphState, params: GraphParams) -> Hint:
         def toward_graph(x: PyTree) -> Pair:

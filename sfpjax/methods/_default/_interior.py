@@ -11,9 +11,9 @@ from jaxtyping import Array, PyTree
 from sfpjax._core import all_finite, inner, select, when_any
 from sfpjax._linalg import NormalEquations
 from sfpjax._problem import SIGNS, AnyProblem, Inequalities, Problem, prepare, why_not_polyhedral
-from sfpjax._proof import Aid, polish
+from sfpjax._proof import Separation, polish
 from sfpjax.methods._default._scaling import balanced_units
-from sfpjax.methods._form import Method
+from sfpjax.methods._form import Capabilities, Method
 from sfpjax.sets import Space
 
 MOST_STEPS = 100
@@ -55,12 +55,12 @@ class InteriorState(NamedTuple):
     binding: Array  # Tapia's indicator of an active bound: z_new/z > s_new/s
     least_kappa: Array  # since the last attempt at a proof
     separating: Array  # whether a proof is worth an attempt
-    spent_at: Array  # the step from which on steps can do no more
+    stalls_at: Array  # the step from which on steps can do no more
 
     @property
-    def spent(self) -> Array:
+    def stalled(self) -> Array:
         """Whether that step has come."""
-        return self.k >= self.spent_at
+        return self.k >= self.stalls_at
 
 
 class InteriorPoint(Method):
@@ -103,13 +103,17 @@ class InteriorPoint(Method):
         inside = (slack >= 0).all()
         x = select(inside, system.as_point(system.clipped(state.iterate.x)), state.x)
         resting = state._replace(x=x, k=state.k + 1, separating=jnp.array(False))
-        return when_any(~inside & ~state.spent, lambda: _moved(resting, params, slack), resting)
+        return when_any(~inside & ~state.stalled, lambda: _moved(resting, params, slack), resting)
 
-    def _aid(self, state: InteriorState, params: InteriorParams) -> Aid:
-        def verdict(due: Array) -> PyTree:
-            return polish(params.system, params.equations, params.units, state.iterate.z, state.binding, due)
+    def _capabilities(self) -> Capabilities:
+        return Capabilities(separation=_separation, stalled=lambda state: state.stalled, factorizes="each step")
 
-        return Aid(attempt=verdict, hints=False, ready=state.separating, spent=state.spent)
+
+def _separation(state: InteriorState, params: InteriorParams) -> Separation:
+    def attempt(due: Array) -> PyTree:
+        return polish(params.system, params.equations, params.units, state.iterate.z, state.binding, due)
+
+    return Separation(attempt=attempt, uses_hint=False, ready=state.separating)
 
 
 def _slack(system: Inequalities, x: Array) -> Array:
@@ -122,15 +126,15 @@ def _moved(state: InteriorState, params: InteriorParams, slack: Array) -> Interi
     new = _newton_step(now, slack, params, state.scale * params.units)
     finite = all_finite(new)
     new = select(finite, new, now)
-    spent = ~finite | state.spent | (abs(jnp.log(new.kappa)) > -2 * jnp.log(jnp.finfo(slack.dtype).eps))
+    stalled = ~finite | state.stalled | (abs(jnp.log(new.kappa)) > -2 * jnp.log(jnp.finfo(slack.dtype).eps))
     # Without a solution κ grows without bound, and −⟨b, z⟩ with it.
     has_ray = -inner(system.bounds, new.z) > new.kappa / 2
-    separating = has_ray & (spent | (new.kappa > _GROWTH * state.least_kappa))
+    separating = has_ray & (stalled | (new.kappa > _GROWTH * state.least_kappa))
     least_kappa = jnp.where(separating, new.kappa, jnp.minimum(state.least_kappa, new.kappa))
     binding = new.z * now.s > new.s * now.z
     answer = system.as_point(system.clipped(new.x))
-    spent_at = jnp.where(spent, state.k, state.spent_at)
-    return InteriorState(answer, state.k, new, state.scale, binding, least_kappa, separating, spent_at)
+    stalls_at = jnp.where(stalled, state.k, state.stalls_at)
+    return InteriorState(answer, state.k, new, state.scale, binding, least_kappa, separating, stalls_at)
 
 
 def _newton_step(now: Iterate, slack: Array, params: InteriorParams, units: Array) -> Iterate:

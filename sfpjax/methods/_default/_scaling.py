@@ -11,8 +11,8 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair
 from sfpjax._problem import Problem, origin, over, times
-from sfpjax._proof import Aid, Hint
-from sfpjax.methods._form import Method
+from sfpjax._proof import Hint, Separation
+from sfpjax.methods._form import Capabilities, Method
 
 _PASSES = 6  # more are no better: they drift to extreme units where A is nearly triangular
 _GRID = 4  # units are powers of 2^(1/4)
@@ -75,5 +75,5 @@ class ScaledMethod(Method):
     def _hint(self, state: PyTree, params: PyTree) -> Hint:
         raise NotImplementedError
 
-    def _aid(self, state: PyTree, params: PyTree) -> Aid:
-        return Aid(hint=lambda: self._hint(state, params))
+    def _capabilities(self) -> Capabilities:
+        return Capabilities(separation=lambda state, params: Separation(hint=lambda: self._hint(state, params)))

@@ -13,6 +13,7 @@ from sfpjax.methods._form._base import (
     require_method,
     squared_norm,
 )
+from sfpjax.methods._form._capabilities import Capabilities, capabilities
 from sfpjax.methods._form._nesting import (
     Wrapper,
     assemble,
@@ -27,6 +28,7 @@ from sfpjax.methods._form._nesting import (
     shortest_key,
     value_of,
 )
+from sfpjax.methods._form._phases import Phases
 from sfpjax.methods._form._ranges import warn_about_parameters
 from sfpjax.methods._form._schedules import Parameter, value_at, values_taken
 from sfpjax.methods._form._stepping import take_step

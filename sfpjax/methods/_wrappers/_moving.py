@@ -7,7 +7,7 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair
 from sfpjax._tracing import Program, Value
-from sfpjax.methods._form import take_step
+from sfpjax.methods._form import capabilities, take_step
 
 
 def iterate_of(method: PyTree, state: PyTree) -> PyTree:
@@ -28,7 +28,7 @@ def require_movable(method: PyTree, x0: PyTree, params: PyTree, wrapper: str) ->
     if hasattr(method, "with_iterate"):
         return
     refusal = f"{wrapper} cannot wrap {type(method).__name__}"
-    if hasattr(method, "_aid"):
+    if capabilities(method).separation is not None:
         raise ValueError(f"{refusal}, which accelerates itself. Wrap a plain iteration, such as CQ or Simultaneous.")
     if reason := _obstacle(method, x0, params):
         raise ValueError(f"{refusal}: {reason}. Define with_iterate(self, state, x, params) to say how it is moved.")

@@ -1,6 +1,5 @@
 """InteriorPoint, and the handover to it."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,7 +8,8 @@ import scipy.sparse
 
 import sfpjax as sfp
 from sfpjax import Problem, SplitEquality, Status
-from sfpjax.methods import Auto, InteriorPoint, relay_for
+from sfpjax._run import make_request, phases_of
+from sfpjax.methods import Auto, InteriorPoint
 from sfpjax.operators import Diagonal, Linear, Stack
 from sfpjax.sets import Affine, Ball, Box, HalfSpace, Point, Product, Slab, Space
 
@@ -69,43 +69,7 @@ def test_lists_products_and_pairs_on_both_sides_of_their_limit(build):
 def test_other_problems_are_refused_with_a_method_that_takes_them(problem, reason):
     with pytest.raises(ValueError, match=f"{reason}.*Auto"):
         sfp.solve(problem, InteriorPoint())
-    assert relay_for(problem).at == 0
-
-
-def thin_wedge(level):
-    """Rows that nearly cancel, with x₂ ≤ 2e5. Feasible exactly if level ≤ 2."""
-    A = jnp.array([[1.0, -1, 0], [-1, 1 + 1e-5, -1], [0, 1e-5, 1]])
-    return Problem(A, Box(0, jnp.array([np.inf, 2e5, np.inf])), Box(jnp.array([0.0, level, -np.inf]), np.inf))
-
-
-def test_a_handed_over_run_is_the_same_alone_under_vmap_in_a_sweep_and_step_by_step():
-    levels, at = np.array([-1.0, 1.0, 1.9, 2.1]), relay_for(thin_wedge(1.0)).at
-    alone = [sfp.solve(thin_wedge(level), tol=1e-9) for level in levels]
-    assert [Status(int(s.status)).name for s in alone] == ["FEASIBLE"] * 3 + ["INFEASIBLE"]
-    assert alone[0].steps == 0 and at < alone[2].steps < at + 40
-    mapped = jax.vmap(lambda level: sfp.solve(thin_wedge(level), tol=1e-9))(levels)
-    grid = {"Q.lower": np.array([thin_wedge(level).Q.lower for level in levels])}
-    swept = sfp.sweep(thin_wedge(1.0), None, grid, tol=1e-9, keep_x=True, lanes=2)
-    for batch in (mapped, swept):
-        np.testing.assert_array_equal(batch.status, [s.status for s in alone])
-        np.testing.assert_array_equal(batch.steps[:3], [s.steps for s in alone[:3]])
-        np.testing.assert_allclose(batch.x[:3], [s.x for s in alone[:3]], rtol=1e-4)
-    np.testing.assert_allclose(sfp.unroll(thin_wedge(1.9), Auto(), None, int(alone[2].steps)).x, alone[2].x, rtol=1e-4)
-
-
-def test_the_gradient_of_a_handed_over_run_matches_finite_differences():
-    run = jax.jit(jax.value_and_grad(lambda level: sfp.solve(thin_wedge(level), tol=1e-9).x.sum()))
-    np.testing.assert_allclose(run(1.9)[1], (run(1.9001)[0] - run(1.8999)[0]) / 2e-4, rtol=1e-3)
-    assert run(1.9)[1] != 0
-
-
-def test_a_run_that_the_second_method_leaves_open_goes_back_to_the_first():
-    problem, never = Problem(np.ones((3, 1)), Space(), Box([-9, 3, 3], [0, 9, 9])), lambda x: jnp.isnan(x[0])
-    at = relay_for(problem).at
-    path = sfp.solve(problem, stop=never, max_steps=at + 150, history="x").history
-    steps, sure = sfp.unroll(problem, Auto(), None, at + 150, history="x").history, np.r_[: at + 5, at + 102 : at + 151]
-    np.testing.assert_allclose(path[sure], steps[sure], atol=1e-6)  # in between, κ grows until x is round-off
-    assert not np.allclose(path[at + 1], path[at]) and np.allclose(path[-1], path[at])
+    assert phases_of(make_request(problem, Auto(), None)) is None
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,8 @@ import pytest
 from jax import lax
 
 import sfpjax as sfp
-from sfpjax.methods import CQ, Anchored, Inertial, Method, take_step, value_at
+from sfpjax.methods import CQ, Anchored, Inertial, Method
+from sfpjax.methods._form import take_step, value_at
 from sfpjax.methods.toolkit import State
 from sfpjax.sets import Box, Point
 

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 import sfpjax as sfp
 from sfpjax._tune._cases import as_cases
 from sfpjax._tune._fields import starting_values
-from sfpjax.methods import CQ, Anchored, Anderson, Inertial, warn_about_parameters
+from sfpjax.methods import CQ, Anchored, Anderson, Inertial
+from sfpjax.methods._form import warn_about_parameters
 
 HEADER = 'format = "sfpjax-method"\nversion = 1\n'
 

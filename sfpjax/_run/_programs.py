@@ -1,0 +1,164 @@
+"""A whole run as compiled code. It takes the steps of the driver's one loop, but an easy run pays for no later phase.
+
+Inside a trace, the phases are loops in a row. Outside, each stage is a program, compiled only if a run gets that far.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, ArrayLike, PyTree
+
+from sfpjax._core import full_precision, when_any
+from sfpjax._problem import first_point
+from sfpjax._proof import FIRST_LOOK
+from sfpjax._run._driver import Job, Run, advance, finish, loop, start, tries_proof
+from sfpjax._run._request import Request, delegated, first_phase, phases_of
+from sfpjax._run._solution import Solution, Status
+from sfpjax._run._stopping import RUNNING
+from sfpjax._tracing import compiled, one_at_a_time
+from sfpjax.methods._form import Phases, capabilities
+from sfpjax.operators import Sparse
+
+# Unoptimized code saves seconds and loses little up to so many entries of the data. Where factorizations do most of
+# the work, more will do, as long as their number times the factor's side is not too large.
+_SMALL, _SMALL_BESIDE_A_FACTOR, _SMALL_TIMES_THE_SIDE = 2**15, 2**21, 2**27
+_NEVER = np.int32(2**31 - 1)
+
+
+class Outcome(NamedTuple):
+    """A solution, with what is needed to take its steps again."""
+
+    solution: Solution
+    answered_at: Array  # the step whose x it holds: the last, or for an infeasible run the best
+    second_steps: Array  # as `Phases` counts them
+
+
+def run_whole(request: Request) -> Outcome:
+    """The run as one program, as `jit`, `vmap` and `grad` need."""
+    job, run = start(first_phase(request))
+    if (phases := phases_of(request)) is None:
+        run, second_steps = loop(job, run), run.steps
+    else:
+        run, second_steps = _through_phases(phases, job, run, request.x0)
+    answered_at = run.steps
+    if run.search is not None:
+        answered_at = jnp.where(run.status == Status.INFEASIBLE, run.search.step, run.steps)
+    return Outcome(finish(job, run), answered_at, second_steps)
+
+
+def _through_phases(phases: Phases, job: Job, run: Run, x0: PyTree) -> tuple[Run, Array]:
+    """Two rounds of one loop, so that the first method is compiled once: up to the handover, and after the return."""
+
+    def one_round(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
+        run, second_steps, until = carry
+        run = _passes(job, run, until)
+        is_due, otherwise = run.status == RUNNING, (run, second_steps)
+
+        def second_phase() -> tuple[Run, Array]:
+            ended = _passes(*_hand_over(phases, job, run, x0))
+            return ended._replace(state=phases.first_state(ended.state)), phases.second_steps(ended.state)
+
+        def if_due() -> tuple[Run, Array]:
+            """In a batch, only the runs that need a factor get one, and only one at a time."""
+            return one_at_a_time(lambda: lax.cond(is_due, second_phase, lambda: otherwise))
+
+        later, steps = when_any(is_due, if_due, otherwise)
+        return later, steps, jnp.asarray(_NEVER)
+
+    def goes_on(carry: tuple[Run, Array, Array]) -> Array:
+        return (carry[2] != _NEVER) | unvmap_any(carry[0].status == RUNNING)
+
+    return lax.while_loop(goes_on, one_round, (run, run.steps, jnp.int32(phases.handover)))[:2]
+
+
+class _Stage(NamedTuple):
+    """Where a program left a run, and its solution in case that is the end."""
+
+    job: Job
+    run: Run
+    solution: Solution
+
+    @property
+    def is_over(self) -> bool:
+        return self.run.status.item() != RUNNING
+
+
+def run_in_stages(request: Request) -> Solution:
+    """The run for a caller outside any trace. Most end in the first stage, before the code for proofs is needed."""
+    request = delegated(request)
+    phases, first = phases_of(request), first_phase(request)
+    can, levels = capabilities(first.method), _levels(first)
+    if can.separation is None or can.factorizes == "each step":
+        return compiled(run_whole, level=None if can.separation is None else levels.factors)(request).solution
+
+    until = np.int32(FIRST_LOOK if phases is None else phases.handover)
+    job, run, _ = stage = compiled(_first_stage, level=levels.opening)(first, until)
+    if phases is not None and not stage.is_over:
+        if run.steps.item() < until:
+            job, run, _ = stage = compiled(_stage, level=levels.first)(job, run, until)
+        if not stage.is_over:
+            stage = _second_in_stages(phases, job._replace(params=None), run, request.x0, levels.factors)
+            run = stage.run._replace(state=phases.first_state(stage.run.state))
+    return stage.solution if stage.is_over else compiled(_stage)(job, run, _NEVER).solution
+
+
+def _second_in_stages(phases: Phases, job: Job, run: Run, x0: PyTree, level: int) -> _Stage:
+    """Where compiling is most of the work, the code for proofs waits for a run that wants one."""
+    stage = compiled(_second_stage, level=level)(phases, job, run, x0, may_prove=level > 0)
+    if stage.is_over or stage.run.state.handed_back:
+        return stage
+    return compiled(_stage, level=level)(stage.job, stage.run)
+
+
+def _first_stage(request: Request, until: ArrayLike) -> _Stage:
+    return _stage(*start(request), until, may_prove=False)
+
+
+def _second_stage(phases: Phases, job: Job, run: Run, x0: PyTree, *, may_prove: bool) -> _Stage:
+    return _stage(*_hand_over(phases, job, run, x0), may_prove=may_prove)
+
+
+def _stage(job: Job, run: Run, until: ArrayLike = _NEVER, *, may_prove: bool = True) -> _Stage:
+    run = _passes(job, run, until, may_prove=may_prove)
+    return _Stage(job, run, finish(job, run))
+
+
+def _passes(job: Job, run: Run, until: ArrayLike = _NEVER, *, may_prove: bool = True) -> Run:
+    """The passes before the step `until`, the end of a second phase and, unless it `may_prove`, a try for a proof."""
+
+    def goes_on(run: Run) -> Array:
+        going = ~run.state.handed_back if isinstance(job.method, Phases) else run.steps < until
+        return going if may_prove else going & ~tries_proof(job, run)
+
+    return loop(job, run, goes_on, functools.partial(advance, may_prove=may_prove))
+
+
+@full_precision()
+def _hand_over(phases: Phases, job: Job, run: Run, x0: PyTree) -> tuple[Job, Run]:
+    params, state = phases.handed_over(run.state, job.problem, first_point(job.problem, x0))
+    return job._replace(method=phases, params=params), run._replace(state=state)
+
+
+class _Levels(NamedTuple):
+    """How much the compiler optimizes each kind of stage, as `compiled` takes it."""
+
+    opening: int | None  # the first method's steps before a try for a proof
+    first: int | None  # its other steps before a handover
+    factors: int  # steps that factorize
+
+
+def _levels(first: Request) -> _Levels:
+    entries, A = sum(np.size(leaf) for leaf in jax.tree.leaves(first)), first.problem._standard().A
+    factors = int(entries > _SMALL_BESIDE_A_FACTOR or entries * min(A.shape) > _SMALL_TIMES_THE_SIDE)
+    level = 0 if entries <= _SMALL else None
+    if not any(issubclass(kind, Sparse) for kind in A._structure().kinds):
+        return _Levels(level, level, factors)
+    if first.look_from and capabilities(first.method).factorizes == "once":
+        return _Levels(factors, factors, factors)
+    # Sparse products wait for memory, so a short opening does not repay full optimization at any size.
+    return _Levels(1 if level is None else level, level, factors)

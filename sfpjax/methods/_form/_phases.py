@@ -1,0 +1,114 @@
+"""The handover from one method to another, and back."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from sfpjax._core import select, when_any
+from sfpjax._problem import Problem
+from sfpjax._proof import Separation
+from sfpjax.methods._form._capabilities import Capabilities, capabilities
+from sfpjax.methods._form._stepping import take_step
+
+
+class PhasesParams(NamedTuple):
+    """What each method has prepared. With None for the first, only the second phase can be stepped."""
+
+    first: PyTree
+    second: PyTree
+
+
+class PhasesState(NamedTuple):
+    """The states of both methods. x is the answer of the one that moved last."""
+
+    x: PyTree
+    k: Array
+    first: PyTree
+    second: PyTree
+    handed_back: Array
+
+
+class Phases(eqx.Module):
+    """A method made of two, each of which gives a `separation`.
+
+    1. `first` takes `handover` steps.
+    2. `second` starts afresh from x0, and runs until it stalls, which it does within `most_second_steps`.
+    3. One step puts x back where `first` left it, and `first` goes on from there.
+
+    `step` does all of this. A loop may instead run `first` alone, and use this class for the second phase only,
+    between `handed_over` and `first_state`.
+    """
+
+    first: PyTree
+    second: PyTree
+    handover: int = eqx.field(static=True)
+    most_second_steps: int = eqx.field(static=True)
+
+    def prepare(self, problem: Problem) -> PhasesParams:
+        return PhasesParams(self.first.prepare(problem), self.second.prepare(problem))
+
+    def init(self, x0: PyTree, params: PhasesParams) -> PhasesState:
+        return self._joined(self.first.init(x0, params.first), x0, params)
+
+    def step(self, state: PhasesState, params: PhasesParams) -> PhasesState:
+        in_second = self._in_second(state)
+
+        # Without the checkpoint, a derivative would keep room for the second method's factor at every step.
+        @jax.checkpoint
+        def second_step() -> PyTree:
+            return take_step(self.second, state.second, params.second)
+
+        if params.first is None:
+            first, second = state.first, second_step()
+        else:
+            first = select(in_second, state.first, take_step(self.first, state.first, params.first))
+            second = when_any(in_second, second_step, state.second)
+        back = state.handed_back | capabilities(self.second).stalled(state.second)
+        return PhasesState(select(in_second & ~back, second.x, first.x), state.k + 1, first, second, back)
+
+    def handed_over(self, first: PyTree, problem: Problem, x0: PyTree) -> tuple[PhasesParams, PhasesState]:
+        """The parameters and the state for the second phase alone, from the first method's state at the handover."""
+        params = PhasesParams(None, self.second.prepare(problem))
+        return params, self._joined(first, x0, params)
+
+    def first_state(self, state: PhasesState) -> PyTree:
+        """The first method's state once the second phase is over. It holds the answer, if that phase ended the run."""
+        return state.first._replace(x=state.x)
+
+    def second_steps(self, state: PhasesState) -> Array:
+        """How many steps have given the second method's x."""
+        return state.second.k - state.handed_back
+
+    def steps_to(self, step: Array, second_steps: Array) -> tuple[Array, Array]:
+        """The steps of each method that lead to the x of this step of a run. One of the two is 0."""
+        later = step - self.handover
+        by_second = (later > 0) & (later <= second_steps)
+        by_first = jnp.where(later > 0, step - second_steps - 1, step)
+        return jnp.where(by_second, 0, by_first), jnp.where(by_second, later, 0)
+
+    def _joined(self, first: PyTree, x0: PyTree, params: PhasesParams) -> PhasesState:
+        return PhasesState(first.x, first.k, first, self.second.init(x0, params.second), jnp.array(False))
+
+    def _in_second(self, state: PhasesState) -> Array:
+        return (state.k >= self.handover) & ~state.handed_back
+
+    def _capabilities(self) -> Capabilities:
+        first, second = capabilities(self.first), capabilities(self.second)
+
+        def separation(state: PhasesState, params: PhasesParams) -> Separation:
+            assert first.separation and second.separation
+            of_second = second.separation(state.second, params.second)
+            if params.first is None:
+                return of_second
+            hint = first.separation(state.first, params.first).hint
+            return of_second._replace(hint=hint, uses_hint=~self._in_second(state))
+
+        def is_step(before: PhasesState, after: PhasesState) -> Array:
+            """A jump from one method's x to the other's is none, nor is the move of a method that has stalled."""
+            jumps = (before.k == self.handover) | second.stalled(after.second)
+            return ~self._in_second(before) | (~jumps & second.is_step(before.second, after.second))
+
+        return Capabilities(separation=separation, is_step=is_step)
