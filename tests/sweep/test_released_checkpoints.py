@@ -14,7 +14,7 @@ SAMPLES = sorted(folder.relative_to(HERE).as_posix() for folder in HERE.glob("ch
 
 
 def assert_holds(runs, chunk):
-    stored = dict(np.load(chunk))
+    stored = {name.removeprefix("measure_"): column for name, column in np.load(chunk).items()}
     numbers = stored.pop("runs")
     for name in stored.keys() - {"header", "tol"} | stored.keys() & set(runs):
         column = runs[name].values.reshape(runs.status.size, *stored[name].shape[1:])
