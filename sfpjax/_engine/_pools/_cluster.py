@@ -110,7 +110,7 @@ class DaskExecutor:
         while True:
             responsive = self._responsive
             task = self._client.submit(_run_chunk, self._name, *arguments, pure=False, workers=responsive)
-            answer = asyncio.ensure_future(self._client.gather(task, asynchronous=True))
+            answer = asyncio.ensure_future(task)
             try:
                 while not answer.done() and self._responsive == responsive:
                     await asyncio.wait([answer], timeout=_POLL_SECONDS)
