@@ -3,6 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import jax
@@ -12,8 +13,9 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._compare._counting import UncountableError, counting
 from sfpjax._compare._marks import with_marks
+from sfpjax._host import one_blas_thread
 from sfpjax._run import Job, Request, Run, Solution, advance, finish, loop, start
-from sfpjax._tracing import guard_lapack, on_host, outline, remembered, shapes_of
+from sfpjax._tracing import factorizes_only_small, guard_lapack, on_host, outline, remembered, shapes_of
 from sfpjax.methods._form import take_step
 
 
@@ -31,21 +33,22 @@ def measure(request: Request, repeats: int, warm_up: bool) -> Measurement:
     arrays, rest, fill = outline(on_host(request))
     arrays = jax.block_until_ready(jax.device_put(arrays))
 
-    def compile_run() -> Callable[[list[Array]], tuple[Solution, Array]]:
+    def compile_run() -> tuple[Callable[[list[Array]], tuple[Solution, Array]], bool]:
         run = guard_lapack(lambda arrays: _run(fill(arrays)), arrays)
-        return jax.jit(run).lower(arrays).compile()
+        return jax.jit(run).lower(arrays).compile(), factorizes_only_small(run, arrays)
 
     began = time.perf_counter()
-    program = remembered((_run, rest, *shapes_of(arrays), *arrays[0].devices()), compile_run)
+    program, small = remembered((_run, rest, *shapes_of(arrays), *arrays[0].devices()), compile_run)
     compile_seconds = time.perf_counter() - began
-    if warm_up:
-        idle = dataclasses.replace(fill(arrays), max_steps=jnp.zeros_like(request.max_steps))
-        jax.block_until_ready(program(outline(idle)[0]))
-    seconds = np.inf
-    for _ in range(repeats):
-        began = time.perf_counter()
-        result = jax.block_until_ready(program(arrays))
-        seconds = min(seconds, time.perf_counter() - began)
+    with one_blas_thread() if small else nullcontext():
+        if warm_up:
+            idle = dataclasses.replace(fill(arrays), max_steps=jnp.zeros_like(request.max_steps))
+            jax.block_until_ready(program(outline(idle)[0]))
+        seconds = np.inf
+        for _ in range(repeats):
+            began = time.perf_counter()
+            result = jax.block_until_ready(program(arrays))
+            seconds = min(seconds, time.perf_counter() - began)
     solution, applications = jax.device_get(result)
     return Measurement(solution, None if applications < 0 else int(applications), seconds, compile_seconds)
 

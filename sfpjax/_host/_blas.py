@@ -38,7 +38,7 @@ def _set_counts(counts: list[int]) -> None:
     for library, count in zip(_blas().lib_controllers, counts, strict=True):
         library.set_num_threads(count)
     # Until a block of its own has ended in this thread, threadpoolctl ignores what other threads set.
-    with _blas().limit(limits=None):
+    with _blas().select(prefix=[]).limit():
         pass
 
 

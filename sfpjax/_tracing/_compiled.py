@@ -13,7 +13,8 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jaxtyping import Array, PyTree
 
-from sfpjax._tracing._lapack import guard_lapack
+from sfpjax._host import one_blas_thread
+from sfpjax._tracing._lapack import factorizes_only_small, guard_lapack
 from sfpjax._tracing._sharding import wherever_placed
 from sfpjax._tracing._traceable import Witnesses, outline, pass_on, witnessing
 
@@ -103,4 +104,6 @@ def _jit(
     traced.__name__ = getattr(fn, "__name__", "compiled")  # for JAX's logs and profiles
     quickly = {"xla_backend_optimization_level": level, **_QUICK_EMITTERS}
     jitted = jax.jit(traced, compiler_options=quickly if level is not None else None)
+    if default_platform() == "cpu" and factorizes_only_small(traced, arrays):
+        return one_blas_thread()(lambda arrays: fill_result(jax.block_until_ready(jitted(arrays))))
     return lambda arrays: fill_result(jitted(arrays))

@@ -5,6 +5,7 @@ as many such calls in flight as there are threads, all wait for ever. A single m
 """
 
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,10 @@ from sfpjax._tracing._opaque import expansion
 # All of JAX's linear algebra, whatever a later version adds to it, but for what is known not to call LAPACK.
 LAPACK = {"geqp3", "geqrf", *(one.name for one in vars(lax.linalg).values() if isinstance(one, Primitive))}
 LAPACK -= {"cholesky_update", "lu_pivots_to_permutation", "symmetric_product"}
+_THREADS_FROM = 512  # rows and columns; below, BLAS gains little from threads, and loses much on a busy machine
+
+# A program calls the same bodies many times, and looking inside a high-level primitive means tracing it.
+_shapes = weakref.WeakKeyDictionary[Any, set[tuple[int, ...]]]()
 
 
 def guard_lapack(fn: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
@@ -27,12 +32,25 @@ def guard_lapack(fn: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTr
     return lambda *args: jax.tree.unflatten(structure, flat(*jax.tree.leaves(args)))
 
 
-def _batch_shape(eqn: JaxprEqn) -> tuple[int, ...]:
-    return max((var.aval.shape for var in eqn.invars), key=len)[:-2] if eqn.primitive.name in LAPACK else ()  # type: ignore[attr-defined]
+def factorizes_only_small(fn: Callable[..., PyTree], *args: PyTree) -> bool:
+    """Whether `fn` calls LAPACK, and only on matrices so small that it should run under `one_blas_thread`."""
+    return 0 < max((min(shape[-2:]) for shape in _shapes_in(jax.make_jaxpr(fn)(*args))), default=0) < _THREADS_FROM
+
+
+def _shape(eqn: JaxprEqn) -> tuple[int, ...]:
+    """Of the matrix or the stack of matrices that this operation gives to LAPACK; () if it gives none."""
+    return max((var.aval.shape for var in eqn.invars), key=len) if eqn.primitive.name in LAPACK else ()  # type: ignore[attr-defined]
+
+
+def _shapes_in(code: Any) -> set[tuple[int, ...]]:
+    if code not in _shapes:
+        inner = (_shapes_in(body) for eqn in code.eqns for body in _inside(eqn))
+        _shapes[code] = set(map(_shape, code.eqns)).union(*inner) - {()}
+    return _shapes[code]
 
 
 def _has_batches(code: Any) -> bool:
-    return any(math.prod(_batch_shape(eqn)) > 1 or any(map(_has_batches, _inside(eqn))) for eqn in code.eqns)
+    return any(math.prod(shape[:-2]) > 1 for shape in _shapes_in(code))
 
 
 def _inside(eqn: JaxprEqn) -> list[Any]:
@@ -59,7 +77,7 @@ def _unbatched_eqn(eqn: JaxprEqn) -> JaxprEqn:
         results = lax.map(lambda matrices: original(*matrices), stacks)
         return [result.reshape(*batch, *result.shape[1:]) for result in results]
 
-    if math.prod(batch := _batch_shape(eqn)) > 1:
+    if math.prod(batch := _shape(eqn)[:-2]) > 1:
         return _replaced(eqn, lambda *args: lax.platform_dependent(*args, cpu=in_turn, default=original))
     if (expanded := expansion(eqn)) is not None and _has_batches(expanded):
         # The plain operations lack the primitive's own derivative, such as the implicit one of a root.

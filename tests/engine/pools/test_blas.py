@@ -5,6 +5,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX uses)
@@ -48,16 +49,25 @@ def test_an_error_in_nested_blocks_restores_the_setting(three_threads):
         raise KeyboardInterrupt
 
 
-@pytest.mark.parametrize("call", [lambda problem: sfp.sweep(problem, CQ(), {"gamma": [0.1, 0.2]})])
-def test_runs_see_one_thread(three_threads, rng, call):
+@pytest.mark.parametrize(
+    ("call", "side", "threads"),
+    [
+        (lambda problem: sfp.sweep(problem, CQ(0.1), {"x0": np.ones((2, 3))}, max_steps=1), 600, 1),
+        (lambda problem: sfp.compare(problem, [CQ(0.1)], max_steps=1), 30, 1),
+        (lambda problem: sfp.solve(problem, CQ(0.1), max_steps=1), 30, 1),
+        (lambda problem: sfp.solve(problem, CQ(0.1), max_steps=1), 600, 3),
+    ],
+)
+def test_only_a_large_factorization_outside_a_sweep_gets_threads(three_threads, call, side, threads):
     seen = set()
 
     def project(x):
-        jax.debug.callback(lambda _: seen.update(counts()), x)
+        corner = jnp.linalg.cholesky(jnp.eye(side) + x[0] ** 2)[0, 0]
+        jax.debug.callback(lambda _: seen.update(counts()), corner)
         return x
 
-    call(sfp.Problem(rng.normal(size=(4, 3)), Custom(project), Ball(np.ones(4), 2.0)))
-    assert seen == {1}
+    jax.block_until_ready(call(sfp.Problem(np.eye(3), Custom(project), Ball(np.full(3, 9.0), 1.0))))
+    assert seen == {threads}
 
 
 def test_the_limit_reaches_a_blas_that_jax_loads_only_inside_the_block():
