@@ -70,7 +70,7 @@ def test_a_long_table_is_abridged_only_in_its_repr():
 def test_latex_of_ones_own_replaces_whole_labels():
     comparison = table("CQ", "CQ_2", "Λ₁")
     lines = comparison.to_latex({"CQ": r"$\rho_k$", "Steps": "Iter."}).splitlines()
-    assert [line.split()[0] for line in lines[4:7]] == [r"$\rho_k$", r"CQ\_2", r"$\Lambda$$_1$"]
+    assert [line.split()[0] for line in lines[4:7]] == [r"$\rho_k$", r"CQ\_2", r"$\Lambda$${}_{1}$"]
     assert "Iter." in lines[2]
     with pytest.raises(ValueError, match="Did you mean 'Steps'"):
         comparison.to_latex({"steps": "Iter."})
