@@ -6,9 +6,8 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
-from sfpjax._cli._cache import heal
 from sfpjax._cli._parser import parse
-from sfpjax._cli._process import discard_output, take_over_process
+from sfpjax._cli._process import discard_output, heal, take_over_process
 from sfpjax._cli._report import Exit, blaming, complain, explain, show
 
 
@@ -44,11 +43,12 @@ def _run(argv: Sequence[str] | None) -> int:
 
 
 def _carry_out(arguments: argparse.Namespace) -> int:
+    from sfpjax._cli._named import listing
     from sfpjax._cli._outputs import Outputs
     from sfpjax._files import refusing_to_read
 
     if arguments.command in ("methods", "examples"):
-        show(import_module("sfpjax._cli._lists").run(arguments), as_json=arguments.json)
+        show(listing(arguments), as_json=arguments.json)
         return Exit.OK
     command = import_module(f"sfpjax._cli._{arguments.command}")
     outputs = Outputs(arguments, command.OUT_SUFFIXES)

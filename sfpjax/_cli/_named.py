@@ -1,5 +1,6 @@
-"""Methods and examples by name, as in `LinearizedDR:theta=1.5` and `hu_1:m=20,n=50`."""
+"""Methods and examples by name, as in `LinearizedDR:theta=1.5` and `hu_1:m=20,n=50`, and the lists of them."""
 
+import argparse
 import inspect
 import re
 from collections.abc import Callable, Mapping
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import sfpjax as sfp
-from sfpjax._cli._report import blaming
+from sfpjax._cli._report import Report, blaming
 from sfpjax._files import at, parse_array, settle, split_arguments
 from sfpjax._host import unknown
 
@@ -85,3 +86,27 @@ def value_from(text: str, default: Any) -> Any:
     if isinstance(array, np.ndarray) and array.size == max(array.shape, default=1):
         return array.item() if array.size == 1 and text[0] != "[" else array.ravel()
     return array
+
+
+def listing(arguments: argparse.Namespace) -> Report:
+    """`sfpjax methods` and `sfpjax examples`."""
+    kind = arguments.command.removesuffix("s")
+    catalogue = methods() if kind == "method" else examples()
+    names = list(catalogue) if arguments.name is None else [look_up(arguments.name, catalogue, kind)]
+    entries, lines = [], []
+    for name in names:
+        defaults, description = parameters(catalogue[name]), inspect.getdoc(catalogue[name]) or ""
+        needed = [key for key, value in defaults.items() if value is inspect.Parameter.empty]
+        # A function, like a value that follows the problem, has no text.
+        defaults = {key: None if callable(value) else value for key, value in defaults.items()}
+        entries.append({"name": name, "parameters": defaults, "description": description})
+        listed = ",".join(
+            key.upper() if key in needed else key if value is None else f"{key}={value}"
+            for key, value in defaults.items()
+        )
+        lines.append(f"{name}:{listed}" if listed else name)
+        lines.append(f"\n{description}" if arguments.name else f"    {description.splitlines()[0]}")
+    if arguments.name is None:
+        but = " but those in capitals, as in Inertial:CQ" if kind == "method" else ""
+        lines.append(f"\n`sfpjax {kind}s NAME` says more. Every argument is optional{but}.")
+    return Report("\n".join(lines), {arguments.command: entries})

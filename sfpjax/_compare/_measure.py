@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from sfpjax._compare._counting import UncountableError, counting
-from sfpjax._compare._marks import with_marks
+from sfpjax._compare._counting import UncountableError, counting, with_marks
 from sfpjax._host import one_blas_thread
 from sfpjax._run import Job, Request, Run, Solution, advance, finish, loop, start
 from sfpjax._tracing import factorizes_only_small, guard_lapack, on_host, outline, remembered, shapes_of

@@ -2,6 +2,4 @@
 
 from sfpjax._host._blas import one_blas_thread
 from sfpjax._host._disk import atomic_path, has_locks, save
-from sfpjax._host._names import unknown
-from sfpjax._host._progress import progress_bar
-from sfpjax._host._warn import warn
+from sfpjax._host._messages import progress_bar, unknown, warn

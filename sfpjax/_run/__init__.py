@@ -1,12 +1,11 @@
 """One run: its stopping rules and status, its loops and their derivatives."""
 
 from sfpjax._run._driver import Job, Run, advance, finish, loop, start, step
-from sfpjax._run._iterate import without_nan
 from sfpjax._run._request import Request, Stop, as_method, first_phase, make_request, phases_of
 from sfpjax._run._solution import Solution, Status, tally
 from sfpjax._run._solve import is_tracing, solve
 from sfpjax._run._stopping import RUNNING
-from sfpjax._run._unroll import unroll
+from sfpjax._run._unroll import unroll, without_nan
 from sfpjax._run._watch import (
     FUNCTION,
     History,

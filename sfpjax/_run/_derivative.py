@@ -12,10 +12,10 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import Function, is_traced, standard_promotion, touched, when_any
 from sfpjax._run._driver import Job, start
-from sfpjax._run._iterate import iterate, without_nan
 from sfpjax._run._programs import Outcome, run_whole
 from sfpjax._run._request import Request, first_phase, phases_of, within
 from sfpjax._run._solution import Solution, Status
+from sfpjax._run._unroll import iterate, without_nan
 from sfpjax._tracing import compiled, outline
 from sfpjax.methods._form import Phases
 

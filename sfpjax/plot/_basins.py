@@ -13,9 +13,7 @@ from sfpjax._host import unknown
 from sfpjax._problem import ProblemLike, as_problem
 from sfpjax._sweep import require_runs, succeeded
 from sfpjax.plot._limits import Limits
-from sfpjax.plot._outlines import draw_outlines
-from sfpjax.plot._paths import Paths, draw_paths, read_paths
-from sfpjax.plot._plane import axis_labels
+from sfpjax.plot._plane import Paths, axis_labels, draw_outlines, draw_paths, read_paths
 from sfpjax.plot._style import COLORMAP, FAILURES, PLAIN, figure_of, legend_below, panel, with_finer_status
 
 _COLORINGS = ("steps", "limit")

@@ -10,8 +10,7 @@ from method_cases import STARTS, A, Inertial, Moving, ball_and_box
 from numpy.testing import assert_allclose
 
 import sfpjax as sfp
-from sfpjax._compare._counting import counting
-from sfpjax._compare._marks import with_marks
+from sfpjax._compare._counting import counting, with_marks
 from sfpjax.operators import Diagonal, Linear
 from sfpjax.sets import Space
 

@@ -26,9 +26,9 @@ _READERS = {
     "npz": "_numpy:read_npz",
     "mat": "_mat:read_mat",
     "hdf5": "_hdf5:read_hdf5",
-    "netcdf": "_netcdf:read_netcdf",
-    "png": "_png:read_png",
-    "tiff": "_tiff:read_tiff",
+    "netcdf": "_hdf5:read_netcdf",
+    "png": "_images:read_png",
+    "tiff": "_images:read_tiff",
 }
 _COLUMN_HINT = "; name a column, as in FILE:1"
 

@@ -120,7 +120,7 @@ def _readings(read: Callable[[], T]) -> list[_Reading[T]]:
         finally:
             _ANSWER.reset(token)
 
-    # An answer can main the reader to a further doubt.
+    # An answer can lead the reader to a further doubt.
     while (
         labelled := next((choice for choice in _label_choices(list(seen)) if choice not in tried), None)
     ) is not None:

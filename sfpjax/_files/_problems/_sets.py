@@ -1,4 +1,4 @@
-"""Sets from their description: a table in a problem file, or one short string."""
+"""Sets and their arrays from a description: a table in a problem file, or one short string."""
 
 import inspect
 import re
@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sfpjax import sets
-from sfpjax._files._arrays import as_dense
+from sfpjax._files._arrays import Array, as_dense, as_vector, inline_array, parse_array, read_array
 from sfpjax._files._common import at, choose, known_keys, listing, quoted, shape_text, split_arguments
-from sfpjax._files._problems._entries import array_entry, lengths_entry
 
 
 class _Kind(NamedTuple):
@@ -134,3 +133,37 @@ def _from_string(text: str) -> tuple[str, dict[str, object]]:
     if name == "union":
         return name, {"sets": rest.split("|")} if rest.strip() else {}
     return name, dict(split_arguments(name, rest, _KINDS[name].required + _KINDS[name].optional))
+
+
+def array_entry(entry: object, folder: Path, *, vector: bool = False) -> Array:
+    if isinstance(entry, str):
+        return parse_array(_without_escapes(entry), folder, vector=vector)
+    if not isinstance(entry, dict):
+        array = inline_array(entry)
+        return as_vector(array) if vector else array
+    table = known_keys(entry, ("file", "variable", "labels", "transpose"))
+    file, transpose = table.get("file"), table.get("transpose", False)
+    if not isinstance(file, str):
+        raise ValueError('name the file, as in { file = "data.mat", variable = "A" }')
+    if not isinstance(transpose, bool):
+        raise ValueError(f"transpose must be true or false, not {transpose!r}")
+    path = folder / Path(_without_escapes(file)).expanduser()
+    variable, labels = (str(table[key]) if key in table else None for key in ("variable", "labels"))
+    found = read_array(path, variable, vector=vector, labels=labels)
+    return found.T if transpose else found
+
+
+def lengths_entry(entry: object, folder: Path) -> tuple[int, ...]:
+    """One length or several."""
+    lengths = as_vector(array_entry(entry, folder))
+    if np.iscomplexobj(lengths) or not np.all((lengths >= 1) & (lengths < 2**31) & (lengths == lengths.round())):
+        raise ValueError(f"expected whole numbers from 1 up, not {quoted(str(entry))}")
+    return tuple(map(int, lengths))
+
+
+def _without_escapes(name: str) -> str:
+    if any(character in name for character in "\b\f\n\r\t"):
+        raise ValueError(
+            f"a backslash in {quoted(name)} was read as an escape; write the path with / or in 'single quotes'"
+        )
+    return name

@@ -8,8 +8,7 @@ from pathlib import Path
 
 from sfpjax._files._common import at, check_dense, known_keys, quoted, read_text, too_new
 from sfpjax._files._problems._assemble import assemble
-from sfpjax._files._problems._entries import array_entry, lengths_entry
-from sfpjax._files._problems._sets import build_set
+from sfpjax._files._problems._sets import array_entry, build_set, lengths_entry
 from sfpjax._problem import Problem, SplitEquality
 from sfpjax.operators import Identity, Operator, Stack, as_operator
 from sfpjax.sets import Set

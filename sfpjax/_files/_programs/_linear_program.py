@@ -6,8 +6,7 @@ from pathlib import Path
 
 from sfpjax._files._common import at, read_text, suffix_of
 from sfpjax._files._programs._constraints import LinearProgram
-from sfpjax._files._programs._lp import parse_lp
-from sfpjax._files._programs._lp_tokens import begins_like_lp
+from sfpjax._files._programs._lp import begins_like_lp, parse_lp
 from sfpjax._files._programs._mps import parse_mps
 from sfpjax._host import warn
 

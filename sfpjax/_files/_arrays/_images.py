@@ -1,4 +1,4 @@
-"""TIFF images and stacks, read by tifffile."""
+"""Images: PNG, read by Pillow, and TIFF with its stacks, read by tifffile."""
 
 import logging
 import threading
@@ -10,11 +10,73 @@ from unittest.mock import patch
 
 import numpy as np
 import tifffile
+from PIL.PngImagePlugin import PngImageFile
 
-from sfpjax._files._arrays._pixels import CODECS_HINT, ORIENTATION, from_channels, upright
-from sfpjax._files._common import check_dense, damaged, reporting_damage
+from sfpjax._files._common import check_dense, choose, damaged, reporting_damage
 
+CODECS_HINT = "pip install 'sfpjax[codecs]'"
+ORIENTATION = 274  # the number of the tag, in TIFF and in Exif
+_BIT_DEPTH = 24  # its place in the file
 _LOGGER_LOCK = threading.Lock()
+
+
+def upright(pixels: np.ndarray, orientation: int, rows: int, columns: int) -> np.ndarray:
+    """The image with its top row and its left column first. `rows` and `columns` are axes; see TIFF 6.0, page 36."""
+    if orientation in (5, 6, 7, 8):
+        pixels = pixels.swapaxes(rows, columns)
+    if orientation in (3, 4, 7, 8):
+        pixels = np.flip(pixels, rows)
+    return np.flip(pixels, columns) if orientation in (2, 3, 6, 7) else pixels
+
+
+def from_channels(pixels: np.ndarray, channel: str | None, *, alpha: bool) -> np.ndarray:
+    """The named one of the channels along the last axis, or else all of them, less the redundant ones.
+
+    Programs save grey pictures as three equal colours, and opaque ones with an alpha channel.
+    """
+    colours = ["gray"] if pixels.shape[-1] - alpha == 1 else ["red", "green", "blue"]
+    if channel is not None:
+        names = colours + ["alpha"] * alpha
+        return pixels[..., names.index(choose(channel, names, "channel"))]
+    if alpha and np.all(pixels[..., -1] == (np.iinfo(pixels.dtype).max if pixels.dtype.kind in "iu" else 1)):
+        pixels, alpha = pixels[..., :-1], False
+    return pixels[..., 0] if not alpha and np.all(pixels == pixels[..., :1]) else pixels
+
+
+def read_png(path: Path, channel: str | None) -> np.ndarray:
+    with path.open("rb") as file:
+        depth = file.read(_BIT_DEPTH + 1)[-1]
+        file.seek(0)
+        with reporting_damage():
+            PngImageFile(file).verify()  # reading alone skips the pixels' checksums
+            file.seek(0)
+            image = PngImageFile(file)  # unlike Image.open, this sets no limit of its own on the size
+        mode = ("RGBA" if "transparency" in image.info else "RGB") if image.mode == "P" else image.mode
+        bands = len(mode) if mode in ("LA", "RGB", "RGBA") else 1
+        check_dense((image.height, image.width, bands)[: 2 + (bands > 1)])
+        if image.n_frames > 1:
+            raise ValueError("it is an animation; save one frame, or all of them as a TIFF stack")
+        if depth == 16 and bands > 1:
+            pixels = _deep_colour(path)
+        else:
+            with reporting_damage():
+                pixels = np.asarray(image.convert(mode) if image.mode == "P" else image)
+        with reporting_damage():
+            orientation = image.getexif().get(ORIENTATION, 1)
+    if image.mode == "L" and depth < 8:  # Pillow stretches the values to 0...255
+        pixels = pixels // (255 // (2**depth - 1))
+    pixels = upright(np.atleast_3d(pixels), orientation, 0, 1)
+    return from_channels(pixels, channel, alpha=pixels.shape[-1] in (2, 4))
+
+
+def _deep_colour(path: Path) -> np.ndarray:
+    """Pillow would keep only the upper 8 of the 16 bits."""
+    try:
+        from imagecodecs import png_decode
+    except ImportError:
+        raise ValueError(f"a colour PNG of 16 bits needs imagecodecs: {CODECS_HINT}") from None
+    with reporting_damage():
+        return png_decode(path.read_bytes())
 
 
 def read_tiff(path: Path, part: str | None) -> np.ndarray:
