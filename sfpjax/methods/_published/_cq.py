@@ -1,5 +1,9 @@
-"""The CQ algorithm: a gradient step on ½‖(I − P_Q)Ax‖², then a projection onto C."""
+"""Gradient projection: CQ on ½‖(I − P_Q)Ax‖², and Li, Liu and Gao's (2022) on that plus ½‖(I − P_C)x‖².
 
+On level sets with `strong_convexity` these are the ball-relaxed algorithms.
+"""
+
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from sfpjax.methods.toolkit import (
@@ -12,6 +16,7 @@ from sfpjax.methods.toolkit import (
     inverse_lipschitz,
     squared_norm,
     squared_ratio,
+    values_taken,
 )
 
 
@@ -59,3 +64,52 @@ class AdaptiveCQ(Method):
 
     def ranges(self, problem: AnyProblem) -> Ranges:
         return {"rho": (0, 2)}
+
+
+class GradientProjection(Method):
+    """Gradient projection with a given step.
+
+        x ← P_C(x − α[(I − P_C)x + A*(I − P_Q)Ax])
+
+    Proven for α in (0, 2/L) with L = 2 + ‖A‖²; the default is 1/L.
+    Source: Li, Liu and Gao (2022), Algorithm 1.
+    """
+
+    alpha: Parameter | None = None
+
+    def step(self, state: State, params: Params) -> State:
+        x, p = state.x, params.at(state.k)
+        A, C, Q = params.relaxed(x)
+        gradient = C.displacement(x) + A.H @ Q.displacement(A @ x)
+        return state.advance(C.project(x - p.alpha * gradient))
+
+    def ranges(self, problem: AnyProblem) -> Ranges:
+        return {"alpha": (0, 2 / (2 + squared_norm(problem)))}
+
+    def defaults(self, problem: AnyProblem) -> dict[str, Array]:
+        return {"alpha": 1 / (2 + squared_norm(problem))}
+
+
+class AdaptiveGradientProjection(Method):
+    """Gradient projection with a step that needs no ‖A‖.
+
+        α = (λ/a)(‖u‖² + ‖r‖²)/‖u + A*r‖²,   x ← P_C(x − α(u + A*r))
+
+    with u = (I − P_C)x and r = (I − P_Q)Ax. Proven for a > 0 and λ in (0, 2a).
+    Source: Li, Liu and Gao (2022), Algorithm 2 and, on a `SplitEquality`, Algorithm 3.
+    """
+
+    lam: Parameter = 1.0
+    a: Parameter = 1.0
+    self_adaptive = True
+
+    def step(self, state: State, params: Params) -> State:
+        x, p = state.x, params.at(state.k)
+        A, C, Q = params.relaxed(x)
+        u, r = C.displacement(x), Q.displacement(A @ x)
+        gradient = u + A.H @ r
+        alpha = p.lam / p.a * squared_ratio((u, r), gradient)
+        return state.advance(C.project(x - alpha * gradient))
+
+    def ranges(self, problem: AnyProblem) -> Ranges:
+        return {"a": (0, jnp.inf), "lam": (0, 2 * jnp.min(values_taken(self.a)))}

@@ -1,4 +1,4 @@
-"""Double projection with an Armijo-type search: Dang, Sun and Zhang (2019)."""
+"""Two projections a step, with an Armijo-type search: Qu and Xiu (2005), and Dang, Sun and Zhang (2019)."""
 
 from typing import NamedTuple
 
@@ -36,7 +36,75 @@ class SearchState(NamedTuple):
         return SearchState(x, self.k + 1, self.bound_hits + failed)
 
 
-class DoubleProjection(Method):
+class _Searching(Method):
+    """A method that tries at most `max_trials` step sizes, from `gamma` down."""
+
+    max_trials: eqx.AbstractVar[int]
+
+    def __check_init__(self) -> None:
+        require(lambda n: (n >= 1) & (n % 1 == 0), "max_trials must be a whole number from 1", self.max_trials)
+
+    def init(self, x0: PyTree, params: Params) -> SearchState:
+        x, zero = super().init(x0, params)
+        return SearchState(x, zero, zero)
+
+    def defaults(self, problem: AnyProblem) -> dict[str, Array]:
+        return {"gamma": inverse_lipschitz(problem)}
+
+    def constants(self, problem: AnyProblem) -> dict[str, PyTree]:
+        return {"max_trials": jnp.int32(self.max_trials)}
+
+
+class ArmijoCQ(_Searching):
+    """CQ with a line search and a second projection.
+
+    With F = A*(I − P_Q)A, take y = P_C(x − αF(x)) for the largest α = γ shrinkᵐ with
+
+        α‖F(x) − F(y)‖ ≤ μ‖x − y‖,   then   x ← P_C(x − αF(y))
+
+    Proven for γ > 0, and `shrink` and μ in (0, 1). γ defaults to 1/‖A‖²; any other needs no ‖A‖. Every
+    α ≤ μ/‖A‖² passes. If `max_trials` do not reach one, the last is used, and `Solution.bound_hits` counts that.
+    Source: Qu and Xiu (2005).
+    """
+
+    gamma: Parameter | None = None
+    shrink: Parameter = 0.5
+    mu: Parameter = 0.9
+    max_trials: int = eqx.field(default=1000, static=True)
+
+    def step(self, state: SearchState, params: Params) -> SearchState:
+        x, p = state.x, params.at(state.k)
+        A, C, Q = params.relaxed(x)
+
+        def F(z: Array) -> Array:
+            return A.H @ Q.displacement(A @ z)
+
+        Fx = F(x)
+
+        def trial(m: Array) -> _ArmijoTrial:
+            alpha = p.gamma * p.shrink ** m.astype(p.gamma.dtype)
+            y = C.project(x - alpha * Fx)
+            Fy = F(y)
+            return _ArmijoTrial(m, alpha, Fy, alpha * norm(Fx - Fy) > p.mu * norm(x - y))
+
+        before = _ArmijoTrial(jnp.int32(-1), p.gamma, Fx, jnp.array(True))
+        last = lax.while_loop(lambda t: t.fails & (t.m + 1 < p.max_trials), lambda t: trial(t.m + 1), before)
+        # Derivatives hold m fixed, and follow the accepted trial alone.
+        alpha, Fy = when_differentiating(lax.stop_gradient(last)[1:3], trial(last.m)[1:3])
+        return state.advance(C.project(x - alpha * Fy), last.fails)
+
+    def ranges(self, problem: AnyProblem) -> Ranges:
+        return {"gamma": (0, jnp.inf), "shrink": (0, 1), "mu": (0, 1)}
+
+
+class _ArmijoTrial(NamedTuple):
+    m: Array
+    alpha: Array
+    Fy: Array
+    fails: Array
+
+
+class DoubleProjection(_Searching):
     """Two projections a step, with a line search between them.
 
     With F = A*(I − P_Q)A, take y = P_C(x − βF(x)) for the largest β = γ shrinkᵐ with
@@ -56,13 +124,6 @@ class DoubleProjection(Method):
     t: Parameter = 1.0
     max_trials: int = eqx.field(default=100, static=True)
 
-    def __check_init__(self) -> None:
-        require(lambda n: (n >= 1) & (n % 1 == 0), "max_trials must be a whole number from 1", self.max_trials)
-
-    def init(self, x0: PyTree, params: Params) -> SearchState:
-        x, zero = super().init(x0, params)
-        return SearchState(x, zero, zero)
-
     def step(self, state: SearchState, params: Params) -> SearchState:
         _, C, _ = params.relaxed(state.x)
         z, _, _, failed = _search(state, params)
@@ -70,12 +131,6 @@ class DoubleProjection(Method):
 
     def ranges(self, problem: AnyProblem) -> Ranges:
         return {"gamma": (0, jnp.inf), "shrink": (0, 1), "lam": (1, jnp.inf), "t": (0, 2)}
-
-    def defaults(self, problem: AnyProblem) -> dict[str, Array]:
-        return {"gamma": inverse_lipschitz(problem)}
-
-    def constants(self, problem: AnyProblem) -> dict[str, PyTree]:
-        return {"max_trials": jnp.int32(self.max_trials)}
 
 
 class ModifiedDoubleProjection(DoubleProjection):
@@ -126,8 +181,8 @@ def _search(state: SearchState, params: Params) -> tuple[Array, Array, Array, Ar
         lax.while_loop(unfinished, next_trial, _Trial(p.gamma, x, Fx, jnp.array(False), jnp.int32(0)))
     )
     # Derivatives hold m fixed, and follow the accepted trial alone.
-    held = attempt(p.gamma * p.shrink ** (last.number - 1).astype(p.gamma.dtype))
-    y, Fy = when_differentiating((last.y, last.Fy), held)
+    accepted = attempt(p.gamma * p.shrink ** (last.number - 1).astype(p.gamma.dtype))
+    y, Fy = when_differentiating((last.y, last.Fy), accepted)
     length = ratio(ratio(inner(Fy, x - y), norm(Fy)), norm(Fy))
     # After a failed search H may hold x already, and a step to its boundary would lead away from the solutions.
     length = jnp.where(last.accepted, length, positive_part(length))
