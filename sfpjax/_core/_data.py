@@ -182,7 +182,9 @@ def signature(tree: PyTree) -> object:
 
 
 def describe(value: PyTree) -> str:
-    """A leaf in a few characters: small arrays in full, large ones by type and shape."""
+    """A leaf or a tuple of them in a few characters: small arrays in full, large ones by type and shape."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(describe, value))}{',' * (len(value) == 1)})"
     if not is_numeric(value):
         return repr(value)
     if is_traced(value) or np.size(value) > 6 or np.ndim(value) > 1:
@@ -210,19 +212,9 @@ class Record(eqx.Module):
 
     def __repr__(self) -> str:
         shown = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.name[0] != "_"}
-        shown = {name: value for name, value in shown.items() if value is not None and not _is_empty_tuple(value)}
-        fields = (f"{name}={_describe_field(value)}" for name, value in shown.items())
+        texts = {name: describe(value) for name, value in shown.items() if value is not None}
+        fields = (f"{name}={text}" for name, text in texts.items() if text != "()")
         return f"{type(self).__name__}({', '.join(fields)})"
 
     def _repr_pretty_(self, printer: PyTree, cycle: bool) -> None:
         printer.text(repr(self))
-
-
-def _describe_field(value: PyTree) -> str:
-    if type(value) is not tuple:
-        return describe(value)
-    return f"({', '.join(map(_describe_field, value))}{',' * (len(value) == 1)})"
-
-
-def _is_empty_tuple(value: PyTree) -> bool:
-    return type(value) is tuple and not value

@@ -1,11 +1,19 @@
 """The papers' experiments and some applications. Each function returns an `Example`, and needs no arguments."""
 
-from sfpjax.examples._deblurring import deblurring
 from sfpjax.examples._example import Example
-from sfpjax.examples._functions import l2_functions
-from sfpjax.examples._papers import bejenaru, dang_1, dang_2, hu_1, hu_2, li_ellipsoids, li_split_equality, tian
+from sfpjax.examples._papers import (
+    bejenaru,
+    dang_1,
+    dang_2,
+    hu_1,
+    hu_2,
+    l2_functions,
+    li_ellipsoids,
+    li_split_equality,
+    tian,
+)
 from sfpjax.examples._radiotherapy import radiotherapy
-from sfpjax.examples._sensing import fourier_imaging, sparse_recovery
+from sfpjax.examples._recovery import deblurring, fourier_imaging, sparse_recovery
 from sfpjax.examples._tomography import tomography
 
 __all__ = [

@@ -36,16 +36,10 @@ class Example:
     def __repr__(self) -> str:
         shown = {
             "problem": repr(self.problem).replace("\n", "\n  "),
-            "x0": _describe_point(self.x0),
+            "x0": "" if self.x0 is None else describe(self.x0),
             "options": ", ".join(f"{key}={getattr(v, '__name__', None) or repr(v)}" for key, v in self.options.items()),
             "methods": "; ".join(self.methods),
             "starts": "; ".join(self.starts or ()),
-            "truth": _describe_point(self.truth),
+            "truth": "" if self.truth is None else describe(self.truth),
         }
         return "\n".join(["Example", *(f"  {name}: {text}" for name, text in shown.items() if text)])
-
-
-def _describe_point(x: PyTree) -> str:
-    if x is None:
-        return ""
-    return f"({', '.join(map(describe, x))})" if isinstance(x, tuple) else describe(x)

@@ -1,12 +1,14 @@
 """Computed tomography."""
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jax import lax
+from jaxtyping import Array, ArrayLike
 
-from sfpjax._core import as_count, as_data, require_finite, require_real, require_size
+from sfpjax._core import IN_BOUNDS, as_count, as_data, require_finite, require_size
 from sfpjax._problem import Problem
 from sfpjax.examples._example import Example
-from sfpjax.examples._projector import back_project, project
+from sfpjax.examples._recovery import as_picture, within_noise
 from sfpjax.operators import Linear
 from sfpjax.sets import Ball, Box
 
@@ -48,7 +50,8 @@ def tomography(
     """
     size = as_count(size, "size", 1)
     require_size(noise, "noise")
-    measured = None if sinogram is None else _as_sinogram(sinogram)
+    layout = "a row for each angle and a column for each bin"
+    measured = None if sinogram is None else as_picture(sinogram, "sinogram", layout)
     radians = _as_radians(angles, None if measured is None else len(measured))
     width = size if measured is None else measured.shape[1]
     if axis is not None and not (np.ndim(axis) == 0 and 0 <= axis <= width - 1):
@@ -58,25 +61,12 @@ def tomography(
     if measured is not None:
         radians = radians.astype(measured.dtype)
     A = Linear(project, (size, size), adjoint=back_project, args=(radians, centre), check=False)
-    if measured is None:
-        truth = _phantom(size)
-        clean = np.asarray(A @ truth)
-        error = np.random.default_rng(as_count(seed, "seed")).normal(size=clean.shape)
-        radius = noise * np.linalg.norm(clean)
-        data = clean + radius * error / np.linalg.norm(error)
-    else:
-        truth, data = None, _rebin(measured, size)
-        radius = noise * np.linalg.norm(data)
-    return Example(Problem(A, Box(0, np.inf), Ball(data, radius)), truth=truth)
-
-
-def _as_sinogram(sinogram: ArrayLike) -> np.ndarray:
-    rows = np.asarray(as_data(sinogram, "sinogram"))
-    if rows.ndim != 2 or not rows.size:
-        raise ValueError(f"sinogram must have a row for each angle and a column for each bin, not shape {rows.shape}.")
-    require_real(rows, "sinogram")
-    require_finite(rows, "sinogram")
-    return rows
+    if measured is not None:
+        data = _rebin(measured, size)
+        return Example(Problem(A, Box(0, np.inf), Ball(data, noise * np.linalg.norm(data))))
+    clean = np.asarray(A @ (truth := _phantom(size)))
+    error = np.random.default_rng(as_count(seed, "seed")).normal(size=clean.shape)
+    return Example(Problem(A, Box(0, np.inf), within_noise(clean, error, noise)), truth=truth)
 
 
 def _as_radians(angles: ArrayLike | None, rows: int | None) -> np.ndarray:
@@ -105,3 +95,53 @@ def _phantom(size: int) -> np.ndarray:
         z = (plane - complex(u, v)) * np.exp(-1j * np.radians(tilt))
         image += density * ((z.real / a) ** 2 + (z.imag / b) ** 2 <= 1)
     return np.maximum(image, 0)
+
+
+def project(image: Array, angles: Array, axis: Array) -> Array:
+    """The line integrals of a square image: a row for each angle (in radians), and as many bins as columns.
+
+    This is Joseph's projector. The pixel at (u, v) from the image's centre, with v upwards, meets the detector at
+    axis + u cos θ + v sin θ; pixels and bins have unit width. It and its adjoint only gather, since scatters are slow.
+    """
+    size = len(image)
+    centred = jnp.arange(size, dtype=image.dtype) - (size - 1) / 2
+    bins = jnp.arange(size, dtype=image.dtype) - jnp.asarray(axis, image.dtype)
+    cos, sin = (fn(jnp.asarray(angles, image.dtype))[:, None] for fn in (jnp.cos, jnp.sin))
+    # A ray is sampled where it crosses each row or, if it is nearer to horizontal, each column.
+    by_columns = abs(sin) > abs(cos)
+    along, across = jnp.where(by_columns, sin, cos), jnp.where(by_columns, cos, sin)
+    central, slope = bins / along + (size - 1) / 2, across / along
+    start = by_columns.astype(jnp.int32) * (size + 3)
+
+    def add(sinogram: Array, line: tuple[Array, Array]) -> tuple[Array, None]:
+        row_and_column, offset = line
+        left, right, fraction = _neighbours(row_and_column.ravel(), start, central - offset * slope, size)
+        return sinogram + left + fraction * (right - left), None
+
+    lines = jnp.pad(jnp.stack([image[::-1], image[::-1].T], axis=1), [(0, 0), (0, 0), (1, 2)])
+    return lax.scan(add, jnp.zeros(central.shape, image.dtype), (lines, centred))[0] / abs(along)
+
+
+def back_project(sinogram: Array, angles: Array, axis: Array) -> Array:
+    """The adjoint of `project`."""
+    size = sinogram.shape[1]
+    centred = jnp.arange(size, dtype=sinogram.dtype) - (size - 1) / 2
+
+    def add(image: Array, view: tuple[Array, Array]) -> tuple[Array, None]:
+        row, angle = view
+        cos, sin = jnp.cos(angle), jnp.sin(angle)
+        step = 1 / jnp.maximum(abs(cos), abs(sin))  # a ray's length from one line to the next
+        left, right, fraction = _neighbours(row, 0, axis + centred * cos - centred[:, None] * sin, size)
+        shares = left * jnp.maximum(1 - fraction * step, 0) + right * jnp.maximum(1 - (1 - fraction) * step, 0)
+        return image + step * shares, None
+
+    views = jnp.pad(sinogram, [(0, 0), (1, 2)]), jnp.asarray(angles, sinogram.dtype)
+    return lax.scan(add, jnp.zeros((size, size), sinogram.dtype), views)[0]
+
+
+def _neighbours(padded: Array, start: Array | int, position: Array, size: int) -> tuple[Array, Array, Array]:
+    """The samples on either side of a position on a line padded with zeros, and how far it is from the left."""
+    position = jnp.clip(position, -1, size).astype(padded.dtype) + 1
+    whole = position.astype(jnp.int32)
+    left, right = (padded.at[start + whole + side].get(**IN_BOUNDS) for side in (0, 1))
+    return left, right, position - whole
