@@ -7,16 +7,21 @@ and keep the code of thousands of functions that were each used once.
 import functools
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
+from jax.extend.core import ClosedJaxpr, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
 from sfpjax._host import one_blas_thread
+from sfpjax._tracing._fingerprint import fingerprint
 from sfpjax._tracing._lapack import factorizes_only_small, guard_lapack
+from sfpjax._tracing._opaque import is_known
+from sfpjax._tracing._program import Program
 from sfpjax._tracing._sharding import wherever_placed
-from sfpjax._tracing._traceable import Witnesses, outline, pass_on, witnessing
 
 _MOST_KEPT, _MOST_WITH_FUNCTIONS = 128, 24
 # Later versions have no other emitters to fall back on.
@@ -26,7 +31,11 @@ P = ParamSpec("P")
 T = TypeVar("T")
 Settings = tuple[tuple[str, Any], ...]
 
-_kept: dict[Hashable, tuple[Any, Witnesses]] = {}  # the latest used come last
+# For each user's function in some code: the way to take its fingerprint, and what that gave when the code was traced.
+Fingerprints = dict[Hashable, tuple[Callable[[], object], object]]
+
+_kept: dict[Hashable, tuple[Any, Fingerprints]] = {}  # the latest used come last
+_collected: ContextVar[Fingerprints | None] = ContextVar("collected", default=None)
 _lock = threading.Lock()
 
 
@@ -56,15 +65,16 @@ def remembered(key: Hashable, trace: Callable[[], T]) -> T:
     """`trace()`, or what it gave for this key before, unless a user's function that it called has changed since."""
     key = key, current_settings()
     entry = _kept.get(key)
-    if entry is None or not all(witness.holds() for witness in entry[1].values()):
-        with witnessing() as witnesses:
-            entry = trace(), witnesses
-    pass_on(entry[1])
+    if entry is None or any(take() != taken for take, taken in entry[1].values()):
+        with _collecting() as fingerprints:
+            entry = trace(), fingerprints
+    if (outer := _collected.get()) is not None:  # the code that is being traced holds these functions too
+        outer.update(entry[1])
     with _lock:
         _kept.pop(key, None)
         _kept[key] = entry
         if len(_kept) > _MOST_WITH_FUNCTIONS:
-            with_functions = [key for key, (_, witnesses) in _kept.items() if witnesses]
+            with_functions = [key for key, (_, fingerprints) in _kept.items() if fingerprints]
             for old in with_functions[:-_MOST_WITH_FUNCTIONS] + list(_kept)[:-_MOST_KEPT]:
                 _kept.pop(old, None)
     return entry[0]
@@ -107,3 +117,86 @@ def _jit(
     if default_platform() == "cpu" and factorizes_only_small(traced, arrays):
         return one_blas_thread()(lambda arrays: fill_result(jax.block_until_ready(jitted(arrays))))
     return lambda arrays: fill_result(jitted(arrays))
+
+
+def call_users(name: str, fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`fn(*args)` with products in full precision. If JAX cannot trace it, the error names it and the remedy."""
+    try:
+        if (collected := _collected.get()) is not None:
+            arrays, rest, fill = outline((fn, args))
+            if (key := (rest, shapes := shapes_of(arrays))) not in collected:
+                take = functools.partial(_fingerprint_of, fill, shapes)
+                collected[key] = take, take()
+        with jax.default_matmul_precision("highest"):
+            return fn(*args)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{name} must use jax.numpy: NumPy, SciPy, and Python's if, max and float cannot be traced."
+        ) from error
+
+
+@contextmanager
+def _collecting() -> Iterator[Fingerprints]:
+    """Collect the fingerprint of each user's function that is called in the block."""
+    token = _collected.set(collected := {})
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
+
+
+def outline(tree: PyTree) -> tuple[list[PyTree], Any, Callable[[list[PyTree]], PyTree]]:
+    """A pytree's arrays, a key for all else, and the function that puts other arrays in their places."""
+    leaves, structure = jax.tree.flatten(tree)
+    settings = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
+
+    def fill(arrays: list[PyTree]) -> PyTree:
+        given = iter(arrays)
+        return jax.tree.unflatten(structure, [next(given) if setting is None else setting[1] for setting in settings])
+
+    return [leaf for leaf in leaves if eqx.is_array(leaf)], (structure, settings), fill
+
+
+def shapes_of(arrays: list[PyTree]) -> tuple[jax.ShapeDtypeStruct, ...]:
+    """The shapes and types that JAX gives the arrays, wherever they lie."""
+    return tuple(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in map(jax.typeof, arrays))
+
+
+def _fingerprint_of(fill: Callable[[list[PyTree]], PyTree], shapes: tuple[jax.ShapeDtypeStruct, ...]) -> object:
+    def call(*arrays: PyTree) -> PyTree:  # a new function each time, or JAX would answer from its cache
+        fn, args = fill(list(arrays))
+        return fn(*args)
+
+    with _collecting(), jax.default_matmul_precision("highest"):
+        traced = jax.make_jaxpr(call)(*shapes)
+        derivative = _traced_derivative(call, shapes) if _has_derivative_rules(traced) else None
+        return [fingerprint(Program.of(one)) for one in (traced, derivative) if one is not None]
+
+
+def _has_derivative_rules(traced: Any) -> bool:
+    """Such a rule, as of `custom_vjp`, is a function too, and what it captures does not show in the trace."""
+    return any(
+        eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+        or not is_known(eqn.primitive)
+        or any(map(_has_derivative_rules, jaxprs_in_params(eqn.params)))
+        for eqn in traced.eqns
+    )
+
+
+def _traced_derivative(call: Callable[..., PyTree], shapes: tuple[jax.ShapeDtypeStruct, ...]) -> ClosedJaxpr | None:
+    """In reverse mode, or else in forward mode. None if the function has neither, so that no code can hold one."""
+
+    def floats(arrays: list[PyTree]) -> PyTree:
+        return eqx.filter(call(*arrays), eqx.is_inexact_array)
+
+    def reverse(*arrays: PyTree) -> PyTree:
+        result, pull_back = eqx.filter_vjp(floats, list(arrays))
+        return pull_back(result)
+
+    def forward(*arrays: PyTree) -> PyTree:
+        return eqx.filter_jvp(floats, [list(arrays)], [eqx.filter(list(arrays), eqx.is_inexact_array)])
+
+    for derivative in (reverse, forward):
+        with suppress(Exception):  # a user's rule may raise anything
+            return jax.make_jaxpr(derivative)(*shapes)
+    return None

@@ -62,23 +62,23 @@ class _NegativePowers:
 
 
 def _run(
-    traced: Any, args: Sequence[Array], from_k: Sequence[bool], twins: Sequence[Unbounded | None]
+    traced: Any, args: Sequence[Array], from_k: Sequence[bool], unbounded: Sequence[Unbounded | None]
 ) -> tuple[list[Array], list[Unbounded | None]]:
-    """A jaxpr's results and their unbounded twins, given which arguments come from k, and their twins.
+    """A jaxpr's results and their `Unbounded` values, given those of the arguments, and which come from k.
 
     It reads the jaxpr itself, since a `Program` has lost the rules for derivatives.
     """
     jaxpr = getattr(traced, "jaxpr", traced)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*getattr(traced, "consts", ()), *args], strict=True))
     # The integers that come from k, and the floats that were just made of them.
-    followed = {var: twin for var, taken, twin in zip(jaxpr.invars, from_k, twins, strict=True) if taken}
+    followed = {var: number for var, taken, number in zip(jaxpr.invars, from_k, unbounded, strict=True) if taken}
 
     def read(variables: Sequence[Any]) -> tuple[list[Array], list[bool], list[Unbounded | None]]:
         found = [
             (v.val, False, None) if isinstance(v, Literal) else (values[v], v in followed, followed.get(v))
             for v in variables
         ]
-        return [value for value, _, _ in found], [taken for _, taken, _ in found], [twin for _, _, twin in found]
+        return [value for value, _, _ in found], [taken for _, taken, _ in found], [number for _, _, number in found]
 
     powers = _powers(jaxpr.eqns)
     for place, eqn in enumerate(jaxpr.eqns):
@@ -92,24 +92,24 @@ def _run(
         if place in powers and any((power := read(powers[place]))[1]):
             made = [Unbounded.power(*_filled(power[0], power[2]), results[0])]
         values.update(zip(eqn.outvars, results, strict=True))
-        followed |= {v: twin for v, twin in zip(eqn.outvars, made, strict=False) if twin or _is_integer(v.aval)}
+        followed |= {v: number for v, number in zip(eqn.outvars, made, strict=False) if number or _is_integer(v.aval)}
     results, _, made = read(jaxpr.outvars)
     return results, made
 
 
 def _apply(
-    eqn: Any, args: list[Array], from_k: list[bool], twins: list[Unbounded | None]
+    eqn: Any, args: list[Array], from_k: list[bool], unbounded: list[Unbounded | None]
 ) -> tuple[list[Array], list[Unbounded | None]]:
-    """The results of an operation on something that comes from k, and their twins."""
+    """The results of an operation on something that comes from k, and their `Unbounded` values."""
     name, none = eqn.primitive.name, [None] * len(eqn.outvars)
     on_integers = all(_is_integer(var.aval) for var in eqn.invars[name == "select_n" :])
     if name == "jit" and not (on_integers and (name := eqn.params["name"]) in ("floor_divide", "remainder")):
-        return _run(eqn.params["jaxpr"], args, from_k, twins)
+        return _run(eqn.params["jaxpr"], args, from_k, unbounded)
     if name in _CONTROL_FLOW:
         bodies = {key: jax.tree.map(_retraced, eqn.params[key]) for key in _CONTROL_FLOW[name]}
         return _bind(eqn.replace(params=eqn.params | bodies), args), none
-    results, first = _bind(eqn, args), twins[0]
-    if not any(twins) and name not in GROWING:
+    results, first = _bind(eqn, args), unbounded[0]
+    if not any(unbounded) and name not in GROWING:
         return results, none
     dtype = eqn.outvars[0].aval.dtype if eqn.outvars else None
     if first and name in _RESHAPING and on_integers:
@@ -118,11 +118,11 @@ def _apply(
         return results, [first.holding(results[0])]
     if first and name == "convert_element_type" and jnp.issubdtype(dtype, jnp.inexact):
         return _bind(eqn, [first.as_float()]), [first]
-    if name in FLOAT_RULES and not on_integers and all(twins):
-        return [FLOAT_RULES[name](*twins).astype(dtype)], none
+    if name in FLOAT_RULES and not on_integers and all(unbounded):
+        return [FLOAT_RULES[name](*unbounded).astype(dtype)], none
     if name not in INTEGER_RULES or not on_integers:
         return results, none
-    operands = [args[0], *_filled(args[1:], twins[1:])] if name == "select_n" else _filled(args, twins)
+    operands = [args[0], *_filled(args[1:], unbounded[1:])] if name == "select_n" else _filled(args, unbounded)
     result = INTEGER_RULES[name](*operands, *([eqn.params["y"]] if name == "integer_pow" else []))
     return ([result.wrapped], [result]) if isinstance(result, Unbounded) else ([result], none)
 
@@ -142,8 +142,8 @@ def _retraced(body: Any) -> Any:
     return traced if isinstance(traced, type(body)) else traced.jaxpr
 
 
-def _filled(args: Sequence[Array], twins: Sequence[Unbounded | None]) -> list[Unbounded]:
-    return [twin or Unbounded.of(arg) for arg, twin in zip(args, twins, strict=True)]
+def _filled(args: Sequence[Array], unbounded: Sequence[Unbounded | None]) -> list[Unbounded]:
+    return [number or Unbounded.of(arg) for arg, number in zip(args, unbounded, strict=True)]
 
 
 def _is_integer(aval: Any) -> bool:

@@ -11,15 +11,15 @@ from jaxtyping import Array
 
 
 class Unbounded(NamedTuple):
-    """The number mantissa·2^exponent. Without an exponent, it is the mantissa.
+    """The number mantissa·2^exponent: exact while it `fits` its integer type, and in floating point afterwards.
 
-    `wrapped` is what JAX's integers give, which is right if the number `fits`.
+    `wrapped` is what JAX's integers give. The exponent stays Python's 0, which costs nothing, until a power needs one.
     """
 
     wrapped: Array
     fits: Array
     mantissa: Array
-    exponent: Array | None = None  # so that 2 ** k / (2 ** k + 1) is never inf / inf
+    exponent: Array | int = 0  # so that 2 ** k / (2 ** k + 1) is never inf / inf
 
     @staticmethod
     def of(n: Array) -> "Unbounded":
@@ -28,7 +28,7 @@ class Unbounded(NamedTuple):
 
     def map(self, fn: Callable[[Array], Array]) -> "Unbounded":
         """`fn` of each part."""
-        return Unbounded(*(None if part is None else fn(part) for part in self))  # type: ignore[arg-type]
+        return Unbounded(*(part if isinstance(part, int) else fn(part) for part in self))  # type: ignore[arg-type]
 
     def as_float(self) -> Array:
         """The value, or infinity."""
@@ -51,18 +51,18 @@ class Unbounded(NamedTuple):
         return Unbounded(wrapped, self.fits & ((times >= 0) | (size == 1)), sign * mantissa, exponent).holding(wrapped)
 
 
-def _scaled(mantissa: Array, exponent: Array | None) -> Array:
-    return mantissa if exponent is None else jnp.ldexp(mantissa, jnp.clip(exponent, -4096, 4096).astype(jnp.int32))
+def _scaled(mantissa: Array, exponent: Array | int) -> Array:
+    return mantissa if isinstance(exponent, int) else jnp.ldexp(mantissa, exponent.clip(-4096, 4096).astype(jnp.int32))
 
 
-def _exponent(a: Unbounded) -> Array:
-    return jnp.zeros_like(a.mantissa) if a.exponent is None else a.exponent
+def _has_exponent(*numbers: Unbounded) -> bool:
+    return not all(isinstance(number.exponent, int) for number in numbers)
 
 
 def _log2(a: Unbounded) -> Array:
     """Of |a|, and exact for a power of 2."""
     fraction, exponent = jnp.frexp(abs(a.mantissa))
-    return jnp.log2(2 * fraction) + (exponent - 1) + _exponent(a)
+    return jnp.log2(2 * fraction) + (exponent - 1) + a.exponent
 
 
 def _restored(a: Unbounded) -> Unbounded:
@@ -71,11 +71,8 @@ def _restored(a: Unbounded) -> Unbounded:
 
 
 def _add(a: Unbounded, b: Unbounded) -> Unbounded:
-    if a.exponent is None and b.exponent is None:
-        exponent, mantissa = None, a.mantissa + b.mantissa
-    else:
-        exponent = jnp.maximum(_exponent(a), _exponent(b))
-        mantissa = _scaled(a.mantissa, _exponent(a) - exponent) + _scaled(b.mantissa, _exponent(b) - exponent)
+    exponent = jnp.maximum(a.exponent, b.exponent) if _has_exponent(a, b) else 0
+    mantissa = _scaled(a.mantissa, a.exponent - exponent) + _scaled(b.mantissa, b.exponent - exponent)
     wrapped = a.wrapped + b.wrapped
     return _restored(Unbounded(wrapped, a.fits & b.fits, mantissa, exponent).holding(wrapped))
 
@@ -85,25 +82,23 @@ def _neg(a: Unbounded) -> Unbounded:
 
 
 def _mul(a: Unbounded, b: Unbounded) -> Unbounded:
-    exponent = None if a.exponent is None and b.exponent is None else _exponent(a) + _exponent(b)
     wrapped = a.wrapped * b.wrapped
-    return Unbounded(wrapped, a.fits & b.fits, a.mantissa * b.mantissa, exponent).holding(wrapped)
+    return Unbounded(wrapped, a.fits & b.fits, a.mantissa * b.mantissa, a.exponent + b.exponent).holding(wrapped)
 
 
 def _integer_pow(a: Unbounded, n: int) -> Unbounded:
     wrapped = a.wrapped**n
-    if a.exponent is None and 32 * n <= jnp.finfo(a.mantissa.dtype).maxexp:
+    if not _has_exponent(a) and 32 * n <= jnp.finfo(a.mantissa.dtype).maxexp:
         return a._replace(mantissa=a.mantissa**n).holding(wrapped)
     return a.power(Unbounded.of(jnp.asarray(n)), wrapped)
 
 
 def _shift_left(a: Unbounded, n: Unbounded) -> Unbounded:
-    return a._replace(exponent=_exponent(a) + n.as_float()).holding(a.wrapped << n.wrapped)
+    return a._replace(exponent=a.exponent + n.as_float()).holding(a.wrapped << n.wrapped)
 
 
 def _divide(a: Unbounded, b: Unbounded) -> Array:
-    exponent = None if a.exponent is None and b.exponent is None else _exponent(a) - _exponent(b)
-    return _scaled(a.mantissa / b.mantissa, exponent)
+    return _scaled(a.mantissa / b.mantissa, a.exponent - b.exponent)
 
 
 def _floor_divide(a: Unbounded, b: Unbounded) -> Unbounded:
@@ -121,17 +116,15 @@ def _remainder(a: Unbounded, b: Unbounded) -> Unbounded:
 
 
 def _select(which: Array, *cases: Unbounded) -> Unbounded:
-    if any(case.exponent is not None for case in cases):
-        cases = tuple(case._replace(exponent=_exponent(case)) for case in cases)
-    parts = (part for part in zip(*cases, strict=True) if part[0] is not None)
+    if _has_exponent(*cases):
+        cases = tuple(case._replace(exponent=jnp.asarray(case.exponent, case.mantissa.dtype)) for case in cases)
+    parts = (part for part in zip(*cases, strict=True) if not isinstance(part[0], int))
     return Unbounded(*(lax.select_n(*jnp.broadcast_arrays(which, *part)) for part in parts))
 
 
 def _comparison(holds: Callable[[Array, int], Array]) -> Callable[[Unbounded, Unbounded], Array]:
     return lambda a, b: holds(_add(a, _neg(b)).mantissa, 0)
 
-
-_less = _comparison(operator.lt)
 
 # By the names of JAX's operations. Those that are GROWING can overflow on integers that have not.
 GROWING = {"mul", "square", "integer_pow", "shift_left"}
@@ -146,13 +139,13 @@ INTEGER_RULES: dict[str, Callable[..., Unbounded | Array]] = {
     "shift_left": _shift_left,
     "floor_divide": _floor_divide,
     "remainder": _remainder,
-    "max": lambda a, b: _select(_less(a, b), a, b),
-    "min": lambda a, b: _select(_less(a, b), b, a),
+    "max": lambda a, b: _select(_comparison(operator.lt)(a, b), a, b),
+    "min": lambda a, b: _select(_comparison(operator.lt)(a, b), b, a),
     "select_n": _select,
     **{name: _comparison(getattr(operator, name)) for name in ("lt", "le", "gt", "ge", "eq", "ne")},
 }
 # Python takes these of integers too large for a float.
 FLOAT_RULES: dict[str, Callable[..., Array]] = {
     "div": _divide,
-    "log": lambda a: jnp.log(a.mantissa) + math.log(2) * _exponent(a),
+    "log": lambda a: jnp.log(a.mantissa) + math.log(2) * a.exponent,
 }
