@@ -29,6 +29,6 @@ from sfpjax._problem._problem import (
 from sfpjax._problem._relaxation import polyhedral_relaxation
 from sfpjax._problem._round_off import RTOL, round_off_in_bounds
 from sfpjax._problem._structures import Structures, read_structures
-from sfpjax._problem._suite import Instance, ProblemLike, as_instances, as_problem, is_suite, unpack
+from sfpjax._problem._suite import Instance, ProblemLike, as_instances, as_problem, differing_leaves, is_suite, unpack
 from sfpjax._problem._tolerance import DefaultTolerance, warn_if_narrowed
 from sfpjax._problem._weighted import Weighted

@@ -1,12 +1,15 @@
 """Many problems, as `compare` and `sweep` take them: a list or a dict of problems or examples."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
+import jax
 from jaxtyping import PyTree
 
+from sfpjax._core import is_numeric, stack
 from sfpjax._problem._problem import AnyProblem, require_problem
+from sfpjax._tracing import bytes_of
 
 
 class HoldsProblem(Protocol):
@@ -56,6 +59,16 @@ def as_instances(problems: Any, truth: PyTree = None) -> list[Instance]:
             raise ValueError("The suite is empty: give at least one problem.")
         instances = _grouped_by_size(instances, labelled=isinstance(problems, Mapping))
     return instances if truth is None else [instance._replace(truth=truth) for instance in instances]
+
+
+def differing_leaves(problems: Sequence[AnyProblem]) -> tuple[PyTree, ...]:
+    """Each leaf of problems that differ in their numbers alone, stacked; None for one that they all share."""
+
+    def is_shared(first: PyTree, *others: PyTree) -> bool:
+        return not is_numeric(first) or all(leaf is first or bytes_of(leaf) == bytes_of(first) for leaf in others)
+
+    columns = zip(*map(jax.tree.leaves, problems), strict=True)
+    return tuple(None if is_shared(*leaves) else stack(list(leaves)) for leaves in columns)
 
 
 def _members(items: Iterable[tuple[Any, Any]]) -> Iterator[Instance]:

@@ -6,14 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
-from sfpjax._core import is_numeric, signature, stack
-from sfpjax._problem import Instance, filled_start
+from sfpjax._core import signature, stack
+from sfpjax._problem import Instance, differing_leaves, filled_start
 from sfpjax._sweep._axes import Axis, Track
 from sfpjax._sweep._paths import Changes
 from sfpjax._sweep._ranking import OF_PROBLEMS
-from sfpjax._tracing import bytes_of
 
 if TYPE_CHECKING:
     import xarray
@@ -36,8 +34,7 @@ def alike(instances: Sequence[Instance]) -> list[list[int]]:
 
 def instance_axis(instances: Sequence[Instance], parts: Collection[str]) -> Axis:
     """The axis of instances that are alike. It moves the problem, and those of "x0" and "truth" that are in `parts`."""
-    columns = zip(*(jax.tree.leaves(instance.problem) for instance in instances), strict=True)
-    changes = Changes(np.arange(len(instances)), tuple(None if _all_equal(c) else stack(list(c)) for c in columns))
+    changes = Changes(np.arange(len(instances)), differing_leaves([instance.problem for instance in instances]))
     points = (
         Track(part, (part,), stack([filled_start(i.problem, getattr(i, part), part) for i in instances]))
         for part in parts
@@ -73,10 +70,3 @@ def spread_out(runs: "xarray.Dataset", axes: dict[str, list[Any]]) -> "xarray.Da
     # As floats, numbers make an axis of a heat map. Seeds only count samples.
     labels = {key: np.array(v, None if key == "seed" or isinstance(v[0], str) else float) for key, v in axes.items()}
     return runs.assign_coords({key: (key, values, OF_PROBLEMS) for key, values in labels.items()})
-
-
-def _all_equal(leaves: Sequence[PyTree]) -> bool:
-    if not is_numeric(leaves[0]):
-        return True
-    first = bytes_of(leaves[0])
-    return all(leaf is leaves[0] or bytes_of(leaf) == first for leaf in leaves)

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from sfpjax._core import cast, is_numeric, is_traced, require_finite, signature
-from sfpjax._problem import AnyProblem, as_start, dtype_of, require_problem
+from sfpjax._core import cast, is_traced, require_finite, signature, stack
+from sfpjax._problem import AnyProblem, ProblemLike, as_problem, as_start, differing_leaves, dtype_of, filled_start
 
-_ENOUGH_STARTS, _BYTES_OF_BLENDS = 512, 2**27
-_TURN = np.pi / 4
+_ENOUGH_STARTS, _MOST_NEW_BYTES = 512, 2**27
+_TURN = np.pi / 4  # the largest t
 
 
 class Cases(eqx.Module):
@@ -37,21 +37,19 @@ class Cases(eqx.Module):
         return jax.vmap(one, axis_size=self.count)(self.stacked, *along)
 
 
-def as_cases(problem: AnyProblem | Sequence[AnyProblem], x0: PyTree) -> Cases:
+def as_cases(given: Sequence[ProblemLike], x0: PyTree) -> Cases:
     """Check what a user gave, and bring it to one precision."""
-    family = list(problem) if isinstance(problem, Sequence) else [problem]
-    if not family:
+    if not (family := list(map(as_problem, given))):
         raise ValueError("problem is an empty list.")
     if is_traced(family, x0):
         raise TypeError("tune compiles its own work and decides on the host: call it outside jit, vmap and grad.")
     for index, member in enumerate(family):
-        require_problem(member)
         if signature(member) != signature(family[0]):
             raise ValueError(
                 f"The problems of a family may differ only in their numbers, but problem {index} differs from "
                 "problem 0 in a shape, a kind of set or operator, a function or a sparsity pattern."
             )
-    x0, starts = _as_starts(family[0], x0)
+    x0, starts = _as_starts(family[0], _starts_of_examples(given) if x0 is None else x0)
     if len(family) > 1 and starts not in (None, len(family)):
         raise ValueError(f"x0 must be one start, or one for each of the {len(family)} problems; it holds {starts}.")
     count = len(family) if starts is None else starts
@@ -62,10 +60,10 @@ def as_cases(problem: AnyProblem | Sequence[AnyProblem], x0: PyTree) -> Cases:
         )
     dtype = dtype_of(family[0], (family, x0))
     family, x0 = cast((family, x0), dtype)
-    shared = jax.tree.map(lambda *leaves: leaves[0] if _agree(leaves) else None, *family)
-    stacked = jax.tree.map(lambda *leaves: None if _agree(leaves) else np.stack(leaves), *family)
-    hollow = jax.tree.map(lambda _: None, x0)
-    shared_x0, stacked_x0 = (x0, hollow) if starts is None else (hollow, x0)
+    stacked = jax.tree.unflatten(jax.tree.structure(family[0]), differing_leaves(family))
+    shared = jax.tree.map(lambda leaf, rows: leaf if rows is None else None, family[0], stacked)
+    nothing = jax.tree.map(lambda _: None, x0)
+    shared_x0, stacked_x0 = (x0, nothing) if starts is None else (nothing, x0)
     return Cases((shared, shared_x0), (stacked, stacked_x0), count, dtype)
 
 
@@ -78,34 +76,41 @@ def split(count: int, held_out: float) -> tuple[np.ndarray, np.ndarray]:
     return np.setdiff1d(np.arange(count), judged), judged
 
 
-def with_blends(cases: Cases, trained_on: np.ndarray) -> tuple[Cases, np.ndarray]:
+def with_more_starts(cases: Cases, trained_on: np.ndarray) -> tuple[Cases, np.ndarray]:
     """More starts to train on, after the given cases, and the indices of all to train on.
 
-    A search among thousands of settings finds one that is lucky on a few dozen starts. Each new start is one of
-    them, turned about their mean towards another, which keeps their mean and covariance. In a family a start may
-    belong to its problem, so nothing is added.
+    A search among thousands of settings finds one that is lucky on a few dozen starts. Each new start is
+    m + (a − m) cos t + (b − m) sin t, for two of them and their mean m, which keeps their mean and covariance. In a
+    family a start may belong to its problem, so nothing is added.
     """
     problems, starts = cases.stacked
     bytes_each = sum(part.nbytes for part in jax.tree.leaves(starts)) // cases.count
     if jax.tree.leaves(problems) or len(trained_on) < 2 or not bytes_each:
         return cases, trained_on
-    count, rng = max(min(_ENOUGH_STARTS - len(trained_on), _BYTES_OF_BLENDS // bytes_each), 0), np.random.default_rng(0)
+    count, rng = max(min(_ENOUGH_STARTS - len(trained_on), _MOST_NEW_BYTES // bytes_each), 0), np.random.default_rng(0)
     first = np.arange(count) % len(trained_on)
-    second, angle = (
-        (first + rng.integers(1, len(trained_on), count)) % len(trained_on),
-        rng.uniform(-_TURN, _TURN, count),
-    )
+    second = (first + rng.integers(1, len(trained_on), count)) % len(trained_on)
+    angle = rng.uniform(-_TURN, _TURN, count)
 
     def extend(part: np.ndarray) -> np.ndarray:
         part = np.asarray(part)
         mean, turn = part[trained_on].mean(axis=0), angle.reshape(-1, *[1] * (part.ndim - 1))
-        blends = (
-            mean + np.cos(turn) * (part[trained_on[first]] - mean) + np.sin(turn) * (part[trained_on[second]] - mean)
+        centred = part[trained_on] - mean
+        return np.concatenate(
+            [part, mean + np.cos(turn) * centred[first] + np.sin(turn) * centred[second]], dtype=part.dtype
         )
-        return np.concatenate([part, blends], dtype=part.dtype)
 
     more = Cases(cases.shared, (problems, jax.tree.map(extend, starts)), cases.count + count, cases.dtype)
     return more.take(np.arange(more.count)), np.append(trained_on, np.arange(cases.count, more.count))
+
+
+def _starts_of_examples(given: Sequence[ProblemLike]) -> PyTree:
+    """One example brings all the starts of its source, and each in a list its own; None if they have none."""
+    by_label = getattr(given[0], "starts", None) if len(given) == 1 else None
+    starts = list(by_label.values()) if by_label else [getattr(member, "x0", None) for member in given]
+    if all(start is None for start in starts):
+        return None
+    return stack([filled_start(as_problem(given[0]), start) for start in starts])
 
 
 def _as_starts(problem: AnyProblem, x0: PyTree) -> tuple[PyTree, int | None]:
@@ -120,8 +125,3 @@ def _as_starts(problem: AnyProblem, x0: PyTree) -> tuple[PyTree, int | None]:
     for part in jax.tree.leaves(x0):
         require_finite(part, "x0")
     return x0, lengths.pop()
-
-
-def _agree(leaves: Sequence[PyTree]) -> bool:
-    first = leaves[0]
-    return not is_numeric(first) or all(leaf is first or np.array_equal(leaf, first) for leaf in leaves)

@@ -1,6 +1,8 @@
 """Choosing, on cases that training never saw, between the given method and the trained ones."""
 
 import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +13,8 @@ from sfpjax._problem import AnyProblem
 from sfpjax._run import Request, Status, solve
 from sfpjax._tracing import compiled
 from sfpjax._tune._cases import Cases
-from sfpjax._tune._objective import Objective
-from sfpjax._tune._settings import Settings, count_of, method_at
-from sfpjax._tune._trials import Outcomes, Trials
-
-# The method to return, its loss before and after, and its steps before and after.
-Verdict = tuple[PyTree, tuple[float, float], tuple[float, float]]
+from sfpjax._tune._descent import Objective
+from sfpjax._tune._trials import RunResults
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,9 +40,9 @@ class Tuning:
     steps_after: float
 
     def __repr__(self) -> str:
-        verdict = "Tuned" if self.improved else "Nothing better found than"
+        heading = "Tuned" if self.improved else "Nothing better found than"
         return (
-            f"{verdict} {self.method!r}\n"
+            f"{heading} {self.method!r}\n"
             f"  epochs    {len(self.losses):,}\n"
             f"  held out  {len(self.held_out):,}\n"
             f"  loss      {self.loss_before:.4g} → {self.loss_after:.4g}\n"
@@ -52,42 +50,37 @@ class Tuning:
         )
 
 
-def choose_by_loss(
-    given: PyTree, trained: list[PyTree], objective: Objective, request: Request, cases: Cases, guard_steps: bool
-) -> Verdict:
-    """The method of least loss after a fixed number of steps.
+class Score(NamedTuple):
+    """A method's mean loss and mean steps on the held-out cases."""
+
+    method: PyTree
+    loss: float
+    steps: float
+
+
+def first_better(scores: Iterator[Score], losses: np.ndarray, held_out: np.ndarray, guard_steps: bool) -> Tuning:
+    """The first method that beats the given one, whose score comes first.
 
     A gain over a few steps can cost more later, so with `guard_steps` it must also solve in no more steps.
     """
-
-    def loss_of(method: PyTree) -> float:
-        mean = float(np.mean(np.asarray(_losses(cast(method, cases.dtype), objective, cases))))
-        return mean if np.isfinite(mean) else np.inf
-
-    def steps_of(method: PyTree) -> float:
-        rule = request.tol, request.max_steps, request.stop
-        return float(np.mean(np.asarray(_steps(cast(method, cases.dtype), cases, *rule))))
-
-    loss_before, steps_before = loss_of(given), steps_of(given)
-    for loss, method in sorted(((loss_of(method), method) for method in trained), key=lambda pair: pair[0]):
-        if loss < loss_before and ((steps := steps_of(method)) <= steps_before or not guard_steps):
-            return method, (loss_before, loss), (steps_before, steps)
-    return given, (loss_before, loss_before), (steps_before, steps_before)
+    given = next(scores)
+    best = next((s for s in scores if s.loss < given.loss and (s.steps <= given.steps or not guard_steps)), given)
+    return Tuning(best.method, losses, best is not given, held_out, given.loss, best.loss, given.steps, best.steps)
 
 
-def choose_by_steps(given: PyTree, before: Outcomes, finalists: Settings, trials: Trials, cases: np.ndarray) -> Verdict:
-    """The first finalist that beats the given method. So few cases can veto a setting, but would rank them by luck."""
+def scores_by_loss(methods: list[PyTree], objective: Objective, request: Request, cases: Cases) -> Iterator[Score]:
+    """The first method, and then those with a lower loss after a fixed number of steps, from the lowest."""
+    means = [float(np.mean(np.asarray(_losses(cast(method, cases.dtype), objective, cases)))) for method in methods]
+    losses = np.where(np.isfinite(means), means, np.inf).tolist()
+    for place in [0, *(place for place in np.argsort(losses, kind="stable") if losses[place] < losses[0])]:
+        steps = _steps(cast(methods[place], cases.dtype), cases, request.tol, request.max_steps, request.stop)
+        yield Score(methods[place], losses[place], float(np.mean(np.asarray(steps))))
 
-    def means(outcomes: Outcomes) -> tuple[float, float]:
-        loss = outcomes.losses().mean() if np.isfinite(outcomes.residual).all() else np.inf
-        return float(loss), float(outcomes.steps.mean())
 
-    loss_before, steps_before = means(before)
-    for number in range(count_of(finalists)):
-        loss, steps = means(trials.run(finalists, np.array(number), cases, trials.max_steps))
-        if loss < loss_before and steps <= steps_before:
-            return method_at(given, finalists, number), (loss_before, loss), (steps_before, steps)
-    return given, (loss_before, loss_before), (steps_before, steps_before)
+def score_of_runs(method: PyTree, runs: RunResults) -> Score:
+    """The score of a method's whole runs."""
+    loss = runs.losses().mean() if np.isfinite(runs.residual).all() else np.inf
+    return Score(method, float(loss), float(runs.steps.mean()))
 
 
 @compiled

@@ -14,13 +14,13 @@ from sfpjax._sweep import Results, row
 from sfpjax._tracing import default_platform
 from sfpjax._tune._cases import Cases
 from sfpjax._tune._fields import with_values
-from sfpjax._tune._settings import MOST_RUNS, Settings
+from sfpjax._tune._transform import MOST_RUNS, Settings
 
 _STEPS_TO_PREPARE = 80  # an operator that the runs do not share: its norm, or a factor
 _LANES_ON_A_CPU = 32  # a round may have few runs, and an idle lane costs as much as a busy one
 
 
-class Outcomes(NamedTuple):
+class RunResults(NamedTuple):
     """How runs ended."""
 
     steps: np.ndarray  # the limit, for one that failed
@@ -28,9 +28,9 @@ class Outcomes(NamedTuple):
     ended: np.ndarray  # by the stopping rule or with a proof
     tol: np.ndarray
 
-    def part(self, index: PyTree) -> "Outcomes":
+    def part(self, index: PyTree) -> "RunResults":
         """Those of some runs."""
-        return Outcomes(*(column[index] for column in self))
+        return RunResults(*(column[index] for column in self))
 
     def losses(self) -> np.ndarray:
         """log₁₀(1 + steps). A failure counts as about twice its limit, and the more the larger its residual."""
@@ -61,7 +61,7 @@ class Trials:
         problem, _ = self.cases.stacked
         return _STEPS_TO_PREPARE * bool(jax.tree.leaves([problem.A, getattr(problem, "B", None)]))
 
-    def run(self, settings: Settings, which: np.ndarray, cases: np.ndarray, limit: int) -> Outcomes:
+    def run(self, settings: Settings, which: np.ndarray | int, cases: np.ndarray, limit: int) -> RunResults:
         """Run the settings `which` on `cases`, two arrays of indices that broadcast, for at most `limit` steps."""
         which, cases = np.broadcast_arrays(which, cases)
         parts = [
@@ -74,9 +74,9 @@ class Trials:
         )
         ended = ~np.isin(status, (Status.MAX_STEPS, Status.NONFINITE)) & (residual <= self.stalled)
         residual = np.where(status == Status.NONFINITE, np.inf, residual.astype(float))
-        return Outcomes(np.where(ended, steps, limit), residual, ended, tol)
+        return RunResults(np.where(ended, steps, limit), residual, ended, tol)
 
-    def no_worse_than(self, given: Outcomes) -> "Trials":
+    def no_worse_than(self, given: RunResults) -> "Trials":
         """These trials, in which a stop farther from a solution than any of `given` is a stall."""
         finite = np.isfinite(given.residual)
         if self.request.stop != "step" or not finite.any():

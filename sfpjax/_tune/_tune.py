@@ -1,20 +1,32 @@
 """`tune`: fit a method's parameters to a problem's starts, or to a family of problems."""
 
+import math
 from collections.abc import Sequence
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import optax
 from jaxtyping import ArrayLike, PyTree
 
-from sfpjax._core import as_count, as_function, stack, standard_promotion
-from sfpjax._problem import AnyProblem, ProblemLike, as_problem, filled_start
+from sfpjax._core import as_count, as_function, cast, is_numeric, standard_promotion
+from sfpjax._host import progress_bar
+from sfpjax._problem import ProblemLike, as_problem
 from sfpjax._run import Request, Stop, as_method, make_request
-from sfpjax._tune._cases import as_cases, split
-from sfpjax._tune._judge import Tuning
-from sfpjax._tune._objective import Loss, Objective, digits_left
-from sfpjax._tune._routes import Brief, for_fewest_steps, for_least_loss
+from sfpjax._tune._cases import Cases, as_cases, split, with_more_starts
+from sfpjax._tune._descent import Loss, Objective, default_optimizer, digits_left, train
+from sfpjax._tune._fields import starting_values, step_parameters
+from sfpjax._tune._judge import Tuning, first_better, score_of_runs, scores_by_loss
+from sfpjax._tune._search import ROUNDS, search
+from sfpjax._tune._transform import Settings, Transform, count_of, make_transform, methods_at, rows_of, usable_settings
+from sfpjax._tune._trials import Trials
+from sfpjax.methods._form import value_of
 
 _STEPS = 20
+_STEPS_AN_EPOCH = 5500  # of the search on 24 cases; they take about as long as an epoch of gradients
+_SAMPLE = 24  # the training cases that size the search and rank trained settings
+_MOST_SEARCHED = 8  # with more numbers to fit than this, gradients carry on from the search
+_MOST_CYCLES = 64
 
 
 @standard_promotion
@@ -63,28 +75,19 @@ def tune(
     steps, epochs = as_count(_STEPS if steps is None else steps, "steps", least=1), as_count(epochs, "epochs", least=1)
     if optimizer is not None and not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise TypeError(f"optimizer must be one of optax, such as optax.adam(0.1), not {optimizer!r:.60}.")
-    family, x0 = _family_and_starts(problem, x0)
+    family = problem if isinstance(problem, Sequence) else [problem]
     method, cases = as_method(method), as_cases(family, x0)
-    request = make_request(family[0], method, None, tol, max_steps, stop, more_data=(cases.shared, cases.stacked))
+    data = cases.shared, cases.stacked
+    request = make_request(as_problem(family[0]), method, None, tol, max_steps, stop, more_data=data)
     trained_on, judged_by = split(cases.count, held_out)
     objective = Objective(as_function(digits_left if loss is None else loss, "loss"), _residual_tol(request), steps)
-    everything = cases.take(np.arange(cases.count))
-    brief = Brief(request, everything, trained_on, judged_by, fields, schedule, objective, optimizer, epochs, progress)
-    (best, held_out_losses, held_out_steps), losses = (
-        for_fewest_steps(method, brief) if whole_runs else for_least_loss(method, brief, guard_steps=loss is None)
-    )
-    return Tuning(best, losses, best is not method, judged_by, *held_out_losses, *held_out_steps)
-
-
-def _family_and_starts(given: ProblemLike | Sequence[ProblemLike], x0: PyTree) -> tuple[list[AnyProblem], PyTree]:
-    """Unless x0 is given, one example brings its source's starts, and each in a list its own start."""
-    members = list(given) if isinstance(given, Sequence) else [given]
-    family, starts = list(map(as_problem, members)), [getattr(member, "x0", None) for member in members]
-    if len(members) == 1 and (by_label := getattr(members[0], "starts", None)):
-        starts = list(by_label.values())
-    if x0 is not None or all(start is None for start in starts):
-        return family, x0
-    return family, stack([filled_start(family[0], start) for start in starts])
+    cases = cases.take(np.arange(cases.count))
+    task = _Task(request, cases, trained_on, judged_by, fields, schedule, objective, optimizer, epochs, progress)
+    if whole_runs:
+        return _for_fewest_steps(method, task)
+    settings, losses = _descend(method, task)
+    scores = scores_by_loss([method, *methods_at(method, settings)], objective, request, cases.take(judged_by))
+    return first_better(scores, losses, judged_by, guard_steps=loss is None)
 
 
 def _residual_tol(request: Request) -> PyTree:
@@ -92,3 +95,100 @@ def _residual_tol(request: Request) -> PyTree:
     if request.tol is None or request.tol == 0 or request.stop not in ("residual", "proximity"):
         return None
     return np.asarray(request.tol if request.stop == "residual" else (2 * request.tol) ** 0.5, request.tol.dtype)
+
+
+class _Task(NamedTuple):
+    """The checked arguments of `tune`."""
+
+    request: Request
+    cases: Cases
+    trained_on: np.ndarray
+    judged_by: np.ndarray
+    fields: str | Sequence[str] | None
+    schedule: bool
+    objective: Objective
+    optimizer: optax.GradientTransformation | None
+    epochs: int
+    progress: bool | None
+
+    def transform(self, method: PyTree, schedule: bool) -> Transform:
+        """The transform from this method. Its ranges are those of every case, held out or not."""
+        working = cast(method, self.cases.dtype)
+        values = starting_values(working, self.cases, self.fields, self.objective.steps, self.schedule)
+        return make_transform(working, self.cases, values, schedule)
+
+
+def _for_fewest_steps(method: PyTree, task: _Task) -> Tuning:
+    """Search the constants, and follow gradients from there if asked."""
+    cases, trained_on = with_more_starts(task.cases, task.trained_on)
+    transform, trials = task.transform(method, schedule=False), Trials(task.request, cases)
+    sample = np.random.default_rng(0).permutation(task.trained_on)[:_SAMPLE]
+    given = trials.run(_own_setting(transform), 0, np.concatenate([sample, task.judged_by]), trials.max_steps)
+    on_sample, before = given.part(slice(len(sample))), given.part(slice(len(sample), None))
+    training = trials.no_worse_than(on_sample)
+
+    descends = task.schedule or task.optimizer is not None or transform.middle().size > _MOST_SEARCHED
+    budget = task.epochs * _STEPS_AN_EPOCH * np.clip(len(task.trained_on) / _SAMPLE, 0.4, 2) / (1 + descends)
+    losses = np.empty(task.epochs)
+    with progress_bar(task.epochs, task.progress, "epoch") as bar:
+        epochs_of_rounds = iter(np.array_split(np.arange(task.epochs), ROUNDS))
+
+        def on_round(loss: float) -> None:
+            losses[epochs := next(epochs_of_rounds)] = loss
+            bar.set_postfix_str(f"loss {loss:.3g}", refresh=False)
+            bar.update(len(epochs))
+
+        points = search(transform, training, trained_on, on_sample, budget, on_round)
+    finalists = usable_settings(points, transform, cases)
+    if descends and count_of(finalists):
+        finalists, losses = _refine(method, finalists, task, training, sample)
+    # The held-out cases are enough to reject a finalist, but would rank them by luck, so the first to pass is taken.
+    judging, order = trials.no_worse_than(given), enumerate(methods_at(method, finalists))
+    scores = (score_of_runs(m, judging.run(finalists, n, task.judged_by, trials.max_steps)) for n, m in order)
+    return first_better(chain([score_of_runs(method, before)], scores), losses, task.judged_by, guard_steps=True)
+
+
+def _own_setting(transform: Transform) -> Settings:
+    """The given values as a row, where they are constants. Their runs then need no program of their own."""
+    values = {name: value_of(transform.method, name) for name in transform.order}
+    plain = all(is_numeric(v) and v.shape == transform.fields[name].origin.shape for name, v in values.items())
+    return {name: np.asarray(value)[None] for name, value in values.items()} if plain else {}
+
+
+def _descend(method: PyTree, task: _Task) -> tuple[Settings, np.ndarray]:
+    transform, training = task.transform(method, task.schedule), task.cases.take(task.trained_on)
+    optimizer = default_optimizer(task.epochs) if task.optimizer is None else task.optimizer
+    points, losses = train(task.objective, transform, training, optimizer, task.epochs, task.progress)
+    return usable_settings(points, transform, task.cases), losses
+
+
+def _refine(
+    method: PyTree, found: Settings, task: _Task, trials: Trials, cases: np.ndarray
+) -> tuple[Settings, np.ndarray]:
+    """Descend from the best constants, and rank what that gives, and them, by whole runs."""
+    constants = rows_of(found, [0])
+    longest = int(trials.run(constants, 0, cases, trials.max_steps).steps.max())
+    trained, losses = _descend(next(methods_at(method, constants)), task)
+    stepwise = set(step_parameters(method)) if task.schedule else set()
+    # What serves the first steps often serves later ones, so a schedule is also tried over and over.
+    cycles = min(2 ** math.ceil(math.log2(max(longest / task.objective.steps, 1))), _MOST_CYCLES)
+    length = cycles * task.objective.steps + 1
+    tables = [_repeated(constants, stepwise, 0, length)]
+    repeats = sorted({1, max(cycles // 4, 1), cycles}) if stepwise else [1]
+    tables += [_repeated(rows_of(trained, slice(None, None, -2)), stepwise, times, length) for times in repeats]
+    settings = {name: np.concatenate([table[name] for table in tables]) for name in constants}
+    limit = min(2 * longest, trials.max_steps)
+    cases = cases[: max(task.epochs * _STEPS_AN_EPOCH // (4 * count_of(settings) * max(longest, 1)), 4)]
+    loss = trials.run(settings, np.arange(count_of(settings))[:, None], cases, limit).losses().mean(axis=1)
+    return rows_of(settings, np.argsort(loss, kind="stable")[:4]), losses
+
+
+def _repeated(settings: Settings, stepwise: set[str], times: int, length: int) -> Settings:
+    """Schedules of `length` values: each run through `times` times, and then its last value held."""
+
+    def repeat(values: np.ndarray) -> np.ndarray:
+        values = values[:, None] if values.ndim == 1 else values
+        cycles = np.tile(values[:, :-1], times)
+        return np.hstack([cycles, np.tile(values[:, -1:], length - cycles.shape[1])])
+
+    return {name: repeat(values) if name in stepwise else values for name, values in settings.items()}

@@ -6,11 +6,10 @@ import pytest
 
 import sfpjax as sfp
 from sfpjax._core._data import cast
-from sfpjax._tune._cases import as_cases, split, with_blends
-from sfpjax._tune._chart import make_chart
+from sfpjax._tune._cases import as_cases, split, with_more_starts
+from sfpjax._tune._descent import combined_gradient
 from sfpjax._tune._fields import starting_values
-from sfpjax._tune._objective import blend
-from sfpjax._tune._settings import count_of, method_at, usable_settings
+from sfpjax._tune._transform import make_transform, methods_at, usable_settings
 from sfpjax.methods import SSPA, AdaptiveGradientProjection, AdaptiveLinearizedDR, DoubleProjection, GeneralLinearizedDR
 from sfpjax.sets import Point, Space
 
@@ -21,11 +20,13 @@ def methods_from(method, shifts, fields=None, schedule=False):
     """The methods at the points whose coordinates, in the fields' order, are the rows of `shifts`."""
     cases = as_cases(FAMILY, None).take(np.arange(2))
     working = cast(method, cases.dtype)
-    chart = make_chart(working, cases, starting_values(working, cases, fields, 2, schedule), schedule)
-    origin = chart.origin()
-    points = [{name: origin[name] + np.float32(s) for name, s in zip(chart.order, row, strict=False)} for row in shifts]
-    settings = usable_settings(np.array([chart.flat(point) for point in points]), chart, cases)
-    return [method_at(method, settings, number) for number in range(count_of(settings))]
+    transform = make_transform(working, cases, starting_values(working, cases, fields, 2, schedule), schedule)
+    origin = transform.origin()
+    points = [
+        {name: origin[name] + np.float32(s) for name, s in zip(transform.order, row, strict=False)} for row in shifts
+    ]
+    settings = usable_settings(np.array([transform.flat(point) for point in points]), transform, cases)
+    return list(methods_at(method, settings))
 
 
 @pytest.mark.parametrize("method", [GeneralLinearizedDR(), AdaptiveGradientProjection(), DoubleProjection()], ids=repr)
@@ -70,7 +71,7 @@ def test_the_cases_are_split_in_two_parts_that_are_never_empty(count, share, siz
 def test_blended_starts_keep_the_mean_and_covariance_of_the_training_starts(rng):
     starts = rng.normal(size=(40, 2)) @ [[3, 1], [0, 0.5]] + 7
     starts[30:] = 1e6  # held out
-    cases, trained_on = with_blends(as_cases(sfp.Problem(np.eye(2), Space(), Point(0.0)), starts), np.arange(30))
+    cases, trained_on = with_more_starts(as_cases([sfp.Problem(np.eye(2), Space(), Point(0.0))], starts), np.arange(30))
     blends = np.asarray(cases.stacked[1])[trained_on]
     assert len(np.unique(blends, axis=0)) == 512
     np.testing.assert_allclose(blends.mean(axis=0), starts[:30].mean(axis=0), atol=0.2)
@@ -80,7 +81,7 @@ def test_blended_starts_keep_the_mean_and_covariance_of_the_training_starts(rng)
 def estimate(loss, slope):
     noise = np.random.default_rng(0).normal(size=(4000, 1))
     points = 0.1 * np.hstack([noise, -noise])
-    return float(jax.jit(blend)(loss(points), slope(points).mean(axis=1, keepdims=True), noise, 0.1)[1][0])
+    return float(jax.jit(combined_gradient)(loss(points), slope(points).mean(axis=1, keepdims=True), noise, 0.1)[1][0])
 
 
 def test_the_gradient_is_exact_where_the_loss_is_smooth():

@@ -113,5 +113,5 @@ def test_tune_fits_inner_parameters_by_their_keys():
 
 def test_tune_leaves_the_anchors_weight_alone_and_finds_a_plain_methods_numbers():
     method = Anchored(Inertial(method_cases.Inertial(np.array(0.3))))
-    chosen = starting_values(method, as_cases(ball_and_box(), STARTS), None, 2, False)
+    chosen = starting_values(method, as_cases([ball_and_box()], STARTS), None, 2, False)
     assert list(chosen) == ["momentum", "method.method.momentum"]
