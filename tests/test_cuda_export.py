@@ -34,6 +34,7 @@ def test_the_check_sees_a_rounded_product_and_export_refuses_a_callback():
         faults(lambda x: jax.pure_callback(np.sin, x, x), X0)
 
 
+@pytest.mark.sample("ModifiedDoubleProjection", "DouglasRachford", "Auto", "Anchored")
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
 def test_solve_the_gradient_and_the_kernel_export(method, monkeypatch):
     def gradient(problem):

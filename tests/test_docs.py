@@ -14,7 +14,6 @@ from sfpjax._cli import main
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-ENDED_NORMALLY = (0, 3, 4)  # feasible, infeasible, undecided
 
 
 def commands(block):
@@ -22,6 +21,8 @@ def commands(block):
     return [shlex.split(line, comments=True)[2:] for line in lines if line.startswith("$ sfpjax ")]
 
 
+@pytest.mark.sample("README.md", "linear-programs.md")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
 )
@@ -32,10 +33,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
         if language == "python":
             exec(compile(block, page.name, "exec"), namespace)
         for arguments in commands(block) if language == "console" else ():
-            assert main(arguments) in ENDED_NORMALLY, arguments
+            assert main(arguments) == 0, arguments
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_the_readmes_first_command_ends_with_a_picture(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(shlex.split(re.search(r"\.venv/bin/sfpjax (.*)", PAGES[0].read_text("utf-8"))[1])) == 0
@@ -53,11 +55,30 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
+def is_documented(name, module, text):
+    """Whether the text has the name as code of this module. A word in prose, or another thing's member, is not."""
+    prefix = "(sfp|sfpjax)" if module is sfp else module.__name__.rpartition(".")[2]
+    ways = [
+        rf"\b{prefix}\.{name}\b",
+        rf"^from {module.__name__} import .*\b{name}\b",
+        rf"(?<![^\s(\[])`{name}\(",
+        rf"^\| [^|]*`{name}`",  # an entry of a table
+    ]
+    if not re.fullmatch("[a-z]+", name):  # no ordinary word
+        ways.append(f"`{name}`")
+    return re.search("|".join(ways), text, re.MULTILINE) is not None
+
+
+def test_a_word_that_merely_occurs_documents_nothing():
+    text = "The best `norm` is `A.norm()` or `np.linalg.norm(x)`; see `np.load(file)`."
+    assert not any(is_documented(name, sfp, text) for name in ("best", "load", "norm"))
+
+
 @pytest.mark.parametrize(
     "module", [sfp, sfp.sets, sfp.operators, sfp.methods, sfp.methods.toolkit, sfp.measures, sfp.examples, sfp.plot]
 )
 def test_every_public_name_is_documented(module):
-    words = set(re.findall(r"\w+", " ".join(page.read_text("utf-8") for page in PAGES)))
-    assert not set(module.__all__) - words
+    text = "\n".join(page.read_text("utf-8") for page in PAGES)
+    assert not [name for name in module.__all__ if not is_documented(name, module, text)]
     things = (getattr(module, name) for name in module.__all__)
     assert all(thing.__doc__ for thing in things if not typing.get_origin(thing))  # aliases of types can have none

@@ -10,6 +10,7 @@ from nbclient import NotebookClient
 from traitlets.config import Config
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+CELL_SECONDS = 120  # well within a test's limit, which would end the whole run and name no cell
 every_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
@@ -25,6 +26,8 @@ def stderr(notebook):
     return "".join(output.text for output in outputs(notebook) if output.get("name") == "stderr")
 
 
+@pytest.mark.sample("sweep")
+@pytest.mark.slow
 @every_notebook
 def test_runs_without_warnings_and_draws_its_pictures(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
@@ -33,7 +36,9 @@ def test_runs_without_warnings_and_draws_its_pictures(path, tmp_path, monkeypatc
     committed = pictures(notebook)
     with tempfile.TemporaryDirectory() as sockets:  # a socket's path must be short
         config = Config({"KernelManager": {"transport": "ipc", "ip": f"{sockets}/kernel"}})
-        NotebookClient(notebook, config=config, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+        NotebookClient(
+            notebook, config=config, timeout=CELL_SECONDS, resources={"metadata": {"path": tmp_path}}
+        ).execute()
     assert "Warning" not in stderr(notebook)
     assert pictures(notebook) == committed
 

@@ -62,6 +62,7 @@ def test_the_cache_drops_the_entries_that_were_used_longest_ago(tmp_path):
     assert sorted(entry.name for entry in tmp_path.iterdir()) == ["a-cache", "c-cache"]
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_is_silent(start):
     reader, writer = os.pipe()
     os.close(reader)
@@ -70,6 +71,7 @@ def test_a_closed_pipe_is_silent(start):
     assert (process.communicate()[1], process.returncode) == ("", 141)
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_heals_a_repeated_command_compiles_nothing_and_ctrl_c_ends_a_compiled_loop(start, tmp_path):
     first = start(*SOLVE)
     assert (first.communicate()[1], first.returncode) == ("", 4)

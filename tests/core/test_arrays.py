@@ -108,6 +108,7 @@ def test_a_list_of_operators_is_pointed_to_stack(parts):
 NO_ROWS = np.zeros((0, 2))
 
 
+@pytest.mark.sample("sparse")
 @pytest.mark.parametrize("A", [NO_ROWS, scipy.sparse.csr_array(NO_ROWS)], ids=["dense", "sparse"])
 def test_without_rows_only_c_counts(A):
     problem = sfp.Problem(A, Box(1, 2), Box(3, 4))

@@ -39,6 +39,7 @@ def test_a_proof_and_its_check():
             solution.x + solution.steps
 
 
+@pytest.mark.sample("*0")
 @pytest.mark.parametrize("run", [lambda *a: sfp.solve(*a, max_steps=1), lambda *a: sfp.unroll(*a, steps=1)])
 def test_derivatives_that_are_traced_after_the_call(run):
     @jax.jit

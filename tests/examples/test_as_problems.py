@@ -36,6 +36,7 @@ def test_the_other_functions_take_one():
     assert repr(sfp.conflict(apart, solution)) == repr(sfp.conflict(apart.problem, solution))
 
 
+@pytest.mark.sample("True")
 @pytest.mark.parametrize("as_list", [False, True])
 def test_tune_takes_the_starts_of_examples(as_list):
     starts = np.array([[4.0, -4.0], [-3.0, 0.0], [0.0, 0.0]])

@@ -81,6 +81,7 @@ def test_tian():
         assert steps(examples.tian())[:2] == [[27, 30], [13, 14]]
 
 
+@pytest.mark.sample("Partial*")
 @pytest.mark.parametrize(("label", "fewest", "most"), [("Partial TTP", 2, 2), ("TTP", 15, 29), ("CQ", 23, 47)])
 def test_bejenaru_basin_maps(label, fewest, most):
     example = examples.bejenaru()

@@ -53,6 +53,7 @@ def test_printed_amounts_are_enough():
     assert [line.rpartition(" ")[2] for line in lines] == ["50.2", "0.2", "3.34e-10", "inf"]
 
 
+@pytest.mark.sample("*-True")
 @pytest.mark.parametrize("signs_as_rows", [False, True])
 @pytest.mark.parametrize("M", [1e3, 1e6, 1e7])
 def test_a_big_m_hides_no_constraint(M, signs_as_rows):

@@ -26,6 +26,7 @@ def answer(problem, point):
     return sfp.nearest(problem, point, tol=1e-12).x
 
 
+@pytest.mark.sample("some_sets")
 @pytest.mark.parametrize("build", [some_sets, *CASES[1:]])
 def test_both_modes_agree_with_differences_in_all_the_data(build, rng):
     args = arrays(build(rng)[:2])

@@ -10,6 +10,7 @@ import sfpjax as sfp
 from sfpjax import Status, sets
 
 
+@pytest.mark.sample("every_set", "matrix_free")
 @pytest.mark.parametrize("build", CASES)
 def test_agrees_with_cvxpy(build, rng):
     problem, point, constraints = build(rng)
@@ -23,6 +24,7 @@ def test_agrees_with_cvxpy(build, rng):
         np.testing.assert_allclose(found, variable.value, atol=2e-6)
 
 
+@pytest.mark.sample("wide-float64", "tall-float32")
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("shape", [(20, 16, 48), (2, 58, 12)], ids=["wide", "tall"])
 def test_needs_no_tuning_for_scaled_rows_far_points_or_small_units(shape, dtype, rng):
@@ -67,6 +69,7 @@ def test_feasible_means_optimal_to_the_tolerance(rng):
         assert (cut_short.status, cut_short.steps) == (Status.MAX_STEPS, max_steps) and cut_short.residual <= 1e-11
 
 
+@pytest.mark.sample("wide-*")
 @pytest.mark.parametrize("gap", [1, 1e-4])
 @pytest.mark.parametrize("shape", [(20, 16, 48), (2, 58, 12)], ids=["wide", "tall"])
 def test_an_empty_polyhedron_is_proved_so(shape, gap, rng):

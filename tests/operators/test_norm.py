@@ -34,6 +34,7 @@ SPECTRA = {
 }
 
 
+@pytest.mark.sample("*-float64", "crowded*")
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("name", SPECTRA)
 def test_estimates_are_safe_whatever_the_spectrum(name, dtype, rng):

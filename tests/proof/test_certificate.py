@@ -92,6 +92,7 @@ INFEASIBLE = {
 }
 
 
+@pytest.mark.sample("split equality", "complex*")
 @pytest.mark.parametrize("name", INFEASIBLE)
 def test_other_kinds_of_problem_are_proved_infeasible(name):
     solution = sfp.solve(INFEASIBLE[name])

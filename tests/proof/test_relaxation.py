@@ -25,6 +25,7 @@ FURTHER_GOALS = {
 }
 
 
+@pytest.mark.sample("a dose*")
 @pytest.mark.parametrize("name", FURTHER_GOALS)
 def test_a_further_goal_hides_no_conflict(name):
     problem = FURTHER_GOALS[name]

@@ -42,6 +42,7 @@ def degenerate(rng, dtype):
     return A, *(bound.astype(dtype) for bound in (lower, np.full(x.shape, INF), low, b))
 
 
+@pytest.mark.sample("float64-*")
 @routes
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_round_off_in_the_bounds_never_makes_a_problem_infeasible(statuses, dtype, rng):

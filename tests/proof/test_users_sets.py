@@ -24,6 +24,7 @@ def test_the_cuts_bound_an_ellipsoid_closely_and_never_cut_into_it(rng):
         assert 1 <= v @ (point + offset - center) / np.linalg.norm(np.linalg.solve(root.T, v)) < 1.01
 
 
+@pytest.mark.sample("True")
 @pytest.mark.parametrize("as_list", [False, True])
 def test_two_discs_are_proved_apart_exactly_if_they_are(as_list):
     for center in ([3.0, 0], [-1.5, 1.4], [200.0, 70], [2.0, 0], [1.4, 1.4]):

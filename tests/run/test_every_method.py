@@ -17,6 +17,8 @@ from sfpjax.sets import Ball, Box, HalfSpace, LevelSet
 A = np.random.default_rng(3).normal(size=(3, 4)) / 2
 PROBLEM = sfp.Problem(A, Ball(np.full(4, 0.1), 1.0), Box(np.array([-0.2, -0.1, -0.3]), np.array([0.1, 0.2, 0.1])))
 FAR, FEASIBLE = np.array([4.0, -3.0, 2.0, 5.0]), np.array([0.02, 0.01, -0.01, 0.03])
+# One method with an adaptive step, one with a line search and one with an inner solve.
+sample = pytest.mark.sample("*AdaptiveCQ", "*ModifiedDoubleProjection", "*DouglasRachford")
 
 
 def four_steps(problem, method, x0):
@@ -40,6 +42,7 @@ def scheduled(name):
     return with_values(method, values | weights | ({"weight": 0.7} if hasattr(method, "weight") else {}))
 
 
+@sample
 @pytest.mark.parametrize("name", NAMES)
 def test_both_modes_match_finite_differences(name):
     problem, method, x0 = program(name).check(fitted(PROBLEM, name), scheduled(name), FAR)
@@ -47,6 +50,7 @@ def test_both_modes_match_finite_differences(name):
     assert not jax.tree.leaves(method) or any(leaf.any() for leaf in jax.tree.leaves(method))
 
 
+@sample
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("x0", [FEASIBLE, np.zeros(4)], ids=["inside", "zero"])
 def test_a_feasible_start_has_the_identity_for_its_derivative(name, x0):
@@ -55,6 +59,7 @@ def test_a_feasible_start_has_the_identity_for_its_derivative(name, x0):
     assert all(abs(leaf).max() < 1e-9 for leaf in jax.tree.leaves((problem, method)))
 
 
+@sample
 @pytest.mark.parametrize("name", NAMES)
 def test_gradients_are_finite_where_a_term_vanishes(name):
     at_the_centre = sfp.Problem(A, Ball(FAR, 1.0), PROBLEM.Q)
@@ -65,8 +70,8 @@ def test_gradients_are_finite_where_a_term_vanishes(name):
 
 
 def test_the_line_search_is_held_at_its_accepted_trial():
-    method = with_values(scheduled("DoubleProjection"), {"gamma": np.array([50.0, 40.0])})
-    _, gradient, _ = program("DoubleProjection").check(PROBLEM, method, FAR / 10)
+    method = with_values(scheduled("ModifiedDoubleProjection"), {"gamma": np.array([50.0, 40.0])})
+    _, gradient, _ = program("ModifiedDoubleProjection").check(PROBLEM, method, FAR / 10)
     # Only a search that backtracked depends on `shrink`, and λ only decides where it stops.
     assert gradient.shrink.all() and not gradient.lam.any()
 
@@ -90,6 +95,7 @@ def test_lists_of_sets_on_a_split_equality(rng):
     assert gradient.B.matrix.all()
 
 
+@pytest.mark.sample("LinearizedDR")
 @pytest.mark.parametrize("name", ["LinearizedDR", "DouglasRachford", "ModifiedDoubleProjection"])
 def test_second_derivatives(name):
     """One method with a closed form, one with an inner solve and one with a line search and a root."""

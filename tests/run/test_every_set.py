@@ -120,12 +120,14 @@ def test_a_balls_projection_is_the_identity_at_its_centre():
     np.testing.assert_array_equal(jax.jit(jax.jacrev(sets.Ball(CENTER, 1.0).project))(CENTER), np.eye(4))
 
 
+@pytest.mark.sample("Ball", "PSDCone")
 @pytest.mark.parametrize("name", ["Ball", "L1Ball", "PSDCone", "NuclearBall"])
 def test_complex_points(name, rng):
     member, x = OUTSIDE[name]
     program(name).check(member, x + 1j * rng.normal(size=x.shape))
 
 
+@pytest.mark.sample("Affine", "PSDCone")
 @pytest.mark.parametrize("name", ["Affine", "Ellipsoid", "PSDCone", "NuclearBall"])
 def test_second_derivatives_of_the_sets_that_factorize(name):
     check_second(lambda member, x: member.project(x), *OUTSIDE[name])

@@ -28,6 +28,7 @@ def is_inside(x, problem):
     return problem.residual(x) <= TOL
 
 
+@pytest.mark.sample("residual-*", "step-*")
 @pytest.mark.parametrize(
     ("stop", "statuses"),
     [

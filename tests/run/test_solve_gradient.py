@@ -19,6 +19,7 @@ def halving(gamma, x0, **options):
     return sfp.solve(SCALAR, CQ(gamma), x0, tol=1e-3, **options)
 
 
+@pytest.mark.sample("residual")
 @pytest.mark.parametrize("stop", ["residual", "step"])
 def test_each_run_of_a_batch_has_the_derivative_of_its_own_steps(stop):
     def x(gamma, x0):
@@ -42,6 +43,7 @@ def test_the_history_has_derivatives_up_to_the_end_of_the_run():
     np.testing.assert_allclose(jacobian, np.where(k <= 10, -k * 0.5 ** (k - 1.0), 0))
 
 
+@pytest.mark.sample("default")
 @pytest.mark.parametrize("method", [LinearizedDR(), None], ids=["LinearizedDR", "default"])
 def test_both_modes_match_finite_differences(method, rng):
     problem = sfp.Problem(rng.normal(size=(3, 4)), Ball(np.zeros(4), 2.0), Box(np.full(3, 0.5), np.ones(3)))

@@ -27,6 +27,7 @@ def test_the_value_and_two_derivatives_of_three_steps():
     np.testing.assert_allclose(found, [0.125, -0.75, 3.0], rtol=1e-14)
 
 
+@pytest.mark.sample("0", "23")
 @pytest.mark.parametrize("steps", [0, 1, 12, 23])  # 23 fills no whole number of blocks
 def test_exactly_so_many_steps_are_taken_and_recorded(steps):
     solution = sfp.unroll(SCALAR, CQ(0.5), [1.0], steps, tol=1e-3, history="x")

@@ -171,10 +171,14 @@ print(*(runs[name].values.tobytes().hex() for name in runs))
 """
 
 
-def test_ctrl_c_then_kill_then_two_processes_at_once_give_the_unbroken_result(tmp_path):
+@pytest.mark.slow
+def test_ctrl_c_then_kill_then_two_processes_at_once_give_the_unbroken_result(tmp_path, tmp_path_factory):
+    cache = tmp_path_factory.mktemp("compiled")  # so that only the first of the five processes compiles
+    env = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+
     def launch(folder):
         command = [sys.executable, "-c", LONG_SWEEP, str(folder)]
-        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=env)
 
     for how in (signal.SIGINT, signal.SIGKILL):
         chunks, process = set(tmp_path.glob("chunk-*")), launch(tmp_path)

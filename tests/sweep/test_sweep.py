@@ -49,6 +49,7 @@ def test_parameters_starts_and_problem_data_each_reach_their_run():
         np.testing.assert_allclose(runs.x[i, j, k, g], numpy_cq(problem, grid["gamma"][g], starts[i], 0, 3)[0])
 
 
+@pytest.mark.sample("sparse list")
 @pytest.mark.parametrize("kind", ["array", "sparse list", "values"])
 def test_each_matrix_gets_its_own_default_step(kind):
     matrices = np.stack([A, 3 * A + 1])

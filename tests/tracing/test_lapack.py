@@ -70,6 +70,7 @@ def test_a_list_of_sets_is_factorized_in_turn():
     assert not batched_calls(lambda p: sfp.solve(p, Simultaneous()).x, sfp.Problem(np.eye(3), ellipsoids, ellipsoids))
 
 
+@pytest.mark.sample("problem0-*")
 @pytest.mark.parametrize(
     ("problem", "key", "shape"),
     [

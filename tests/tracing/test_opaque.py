@@ -84,6 +84,7 @@ READABLE = [by_custom_root, by_searchsorted, by_custom_vjp, by_a_callback]
 OPAQUE = [by_a_made_up_primitive, by_a_made_up_parameter]
 
 
+@pytest.mark.sample("by_custom_root", "by_custom_vjp", "by_a_made_up_primitive")
 @pytest.mark.parametrize("make", READABLE + OPAQUE)
 def test_a_changed_function_gets_a_new_answer_and_no_old_checkpoint(make, tmp_path, caplog):
     bound = [2.0]
@@ -158,6 +159,7 @@ SEARCHES = {
 }
 
 
+@pytest.mark.sample("custom_root", "made_up")
 @pytest.mark.parametrize("name", SEARCHES)
 def test_a_hidden_line_search_is_not_entered_at_a_solution(name):
     class Searching(Method):
@@ -180,6 +182,7 @@ def test_an_opaque_operation_is_neither_batched_nor_counted(make, is_opaque):
     assert row.applications == (None if is_opaque else 2 * row.steps)
 
 
+@pytest.mark.sample("False")
 @pytest.mark.parametrize("prints", [False, True])
 def test_under_another_jax_a_change_that_acts_late_is_noticed(prints, tmp_path, monkeypatch):
     def sweep(late):

@@ -59,6 +59,7 @@ def test_a_diverging_method_is_brought_into_its_range(steps):
     assert tuning.loss_before == np.inf and tuning.steps_before == 10_000
 
 
+@pytest.mark.sample("lbfgs")
 @pytest.mark.parametrize("optimizer", [optax.sgd(0.05, momentum=0.5), optax.lbfgs()], ids=["sgd", "lbfgs"])
 def test_any_optimizer(optimizer):
     tuning = sfp.tune(DIAGONAL, CQ(0.25), STARTS, steps=20, optimizer=optimizer, epochs=30)

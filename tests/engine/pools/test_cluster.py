@@ -16,9 +16,16 @@ import sfpjax as sfp
 from sfpjax.methods import CQ, LinearizedDR
 from sfpjax.sets import LevelSet, Point, Space
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed")
 cloudpickle = pytest.importorskip("cloudpickle")
 DaskExecutor = pytest.importorskip("sfpjax._engine._pools._cluster").DaskExecutor
+
+
+@pytest.fixture(scope="module")
+def optimized_kernels():
+    """Not here, where results must have the same bits as the workers'."""
 
 
 @pytest.fixture(scope="module")
@@ -76,13 +83,13 @@ def test_threads_of_one_worker_factorize_at_once_with_a_key_in_their_state(clien
 
 def test_a_sweep_survives_a_worker_killed_midway(client, tmp_path):
     problem = sfp.Problem(np.eye(30), Space(), Point(0.0))
-    grid, options = {"gamma": np.linspace(1e-3, 2e-3, 4000)}, {"x0": 1.0, "tol": 1e-3}
+    grid, options = {"gamma": np.linspace(4e-3, 8e-3, 4000)}, {"x0": 1.0, "tol": 1e-3}
     victim, killed = next(iter(client.run(os.getpid).values())), []
 
     def kill_after_the_first_chunk():
         deadline = time.monotonic() + 200
         while not list(tmp_path.glob("chunk-*")) and time.monotonic() < deadline:
-            time.sleep(0.01)
+            time.sleep(0.05)
         os.kill(victim, 9)
         killed.append(sum(len(np.load(chunk)["runs"]) for chunk in tmp_path.glob("chunk-*")))
 

@@ -5,6 +5,10 @@ import os
 import subprocess
 import sys
 
+import pytest
+
+pytestmark = pytest.mark.slow
+
 SCRIPT = """
 import json, sys
 import jax
@@ -36,12 +40,12 @@ print(json.dumps(results))
 """
 
 
-def run_on(devices):
-    env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "JAX_PLATFORMS": "cpu"}
+def run_on(devices, same_compiler):
+    env = os.environ | same_compiler | {"PYTHONPATH": os.pathsep.join(sys.path), "JAX_PLATFORMS": "cpu"}
     return json.loads(subprocess.check_output([sys.executable, "-c", SCRIPT, str(devices)], env=env))
 
 
-def test_several_devices_all_work_and_give_the_answers_of_one():
-    one, three = run_on(1), run_on(3)
+def test_several_devices_all_work_and_give_the_answers_of_one(same_compiler):
+    one, three = run_on(1, same_compiler), run_on(3, same_compiler)
     assert [three[count]["x"] == one[count]["x"] for count in one] == [True, True]
     assert [one["500"]["devices"], three["500"]["devices"]] == [[0], [0, 1, 2]]

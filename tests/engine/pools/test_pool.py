@@ -17,6 +17,7 @@ from sfpjax.operators import Identity
 from sfpjax.sets import Ball, Box, Point, Space
 
 
+@pytest.mark.sample("*SCALARS", "*COLUMNS")
 @pytest.mark.parametrize(
     ("m", "n", "lanes", "layout"),
     [(3, 2, 8, Layout.SCALARS), (7, 12, 8, Layout.COLUMNS), (7, 12, 3, Layout.ROWS)],

@@ -38,6 +38,7 @@ STEPS = {
 }
 
 
+@pytest.mark.sample("in a branch-ROWS", "in a loop-COLUMNS", "*scan*-SCALARS", "*vmap*-COLUMNS", "after*-SCALARS")
 @pytest.mark.parametrize("layout", [Layout.SCALARS, Layout.COLUMNS, Layout.ROWS], ids=lambda layout: layout.name)
 @pytest.mark.parametrize("where", STEPS)
 def test_a_loop_that_would_never_end_holds_no_other_lane(where, layout, rng):

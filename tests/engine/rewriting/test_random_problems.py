@@ -86,6 +86,7 @@ def random_sets(rng, n, lanes):
     return [one(n, kind) for _ in range(n if form == "as the vector" else lanes)]
 
 
+@pytest.mark.sample("0")
 @pytest.mark.seeds(4)
 def test_a_random_problem(seed):
     rng = np.random.default_rng(seed)
@@ -104,6 +105,7 @@ def test_the_tables_hold_every_kind():
     assert set(operators.__all__) - set(OPERATORS) == {"Operator", "check_adjoint"}
 
 
+@pytest.mark.sample("L1Ball-2-*", "Simplex-*")
 @pytest.mark.parametrize(
     ("kind", "n", "count", "lanes", "layout"),
     [

@@ -23,6 +23,7 @@ def check_every_layout(move, n, lanes, rng):
         assert_as_solve(runs, solutions, 1e-8)
 
 
+@pytest.mark.sample("0")
 @pytest.mark.seeds(3)
 def test_a_random_step(seed):
     rng = np.random.default_rng(seed)

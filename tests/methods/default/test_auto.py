@@ -55,6 +55,7 @@ def float32_blocks(rng):
     return Problem(A, Box(-5, 5), Q)
 
 
+@pytest.mark.sample("badly*-graph", "lists*-accelerated", "split*-graph", "complex*-accelerated", "float32*-graph")
 @both
 @pytest.mark.parametrize(
     "build", [badly_scaled, lists_and_level_sets, split_equality, complex_and_matrix_free, float32_blocks]
@@ -120,6 +121,7 @@ def test_a_batch_shares_one_factorization(rng):
     assert "[7,5,5]" not in program
 
 
+@pytest.mark.sample("accelerated")
 @both
 def test_derivatives_match_finite_differences(method, rng):
     A, b, direction = rng.normal(size=(3, 4)), rng.normal(size=3), rng.normal(size=(3, 4))
@@ -154,6 +156,7 @@ def test_a_weight_must_be_one_positive_number(weight):
         GraphSplitting(weight)
 
 
+@pytest.mark.sample("netlib*")
 @pytest.mark.parametrize(
     ("name", "status"), [("netlib/capri", Status.FEASIBLE), ("infeasible/refinery", Status.INFEASIBLE)]
 )
@@ -167,6 +170,7 @@ def test_public_linear_programs(name, status, data):
     assert np.all((problem.C.lower <= solution.x) & (solution.x <= problem.C.upper))
 
 
+@pytest.mark.sample("illc1033")
 @pytest.mark.parametrize("name", ["well1033", "illc1033"])
 def test_a_fit_on_both_sides_of_its_least_misfit(name, data):
     A, b = (scipy.io.mmread(data / f"least-squares/{name}{part}.mtx.gz") for part in ("", "_rhs1"))
@@ -178,6 +182,7 @@ def test_a_fit_on_both_sides_of_its_least_misfit(name, data):
     assert np.linalg.norm(A @ np.asarray(tight.x) - b.ravel()) == pytest.approx(0.752158, abs=1e-5)
 
 
+@pytest.mark.sample("float64-graph", "float32-accelerated")
 @pytest.mark.parametrize("method", [GraphSplitting(), AcceleratedCQ()], ids=["graph", "accelerated"])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_column_of_round_off_is_not_scaled_up(method, dtype):

@@ -22,6 +22,7 @@ def random_bounds(A, rng):
     return C, (np.where(rng.random(m) < 0.4, b, -np.inf), b)
 
 
+@pytest.mark.sample("*csr_array")
 @pytest.mark.parametrize(("shape", "kind"), [((30, 12), np.asarray), ((50, 60), scipy.sparse.csr_array)])
 def test_verdicts_agree_with_highs_however_the_rows_are_scaled(shape, kind, rng):
     pattern, verdicts = rng.random(shape) < 4 / shape[1], []
@@ -49,6 +50,7 @@ def split_equality(level):
     )
 
 
+@pytest.mark.sample("many_kinds")
 @pytest.mark.parametrize("build", [many_kinds, split_equality])
 def test_lists_products_and_pairs_on_both_sides_of_their_limit(build):
     solution = sfp.solve(build(0.999), InteriorPoint(), tol=1e-9)
@@ -72,6 +74,7 @@ def test_other_problems_are_refused_with_a_method_that_takes_them(problem, reaso
     assert phases_of(make_request(problem, Auto(), None)) is None
 
 
+@pytest.mark.sample("infeasible*")
 @pytest.mark.parametrize(
     ("name", "status"), [("netlib/bnl1", Status.FEASIBLE), ("infeasible/klein3", Status.INFEASIBLE)]
 )

@@ -71,6 +71,7 @@ class Writes(Method):
         return state.advance(jnp.zeros_like(state.x) + self.fn(state.k))
 
 
+@pytest.mark.sample("schedule-True-float64", "step-False-float32")
 @pytest.mark.parametrize(("x64", "dtype"), [(True, np.float64), (True, np.float32), (False, np.float32)])
 @pytest.mark.parametrize("place", ["schedule", "step"])
 def test_arithmetic_gives_pythons_values(place, x64, dtype):

@@ -61,6 +61,7 @@ def test_omega_confines_the_iterates():
     assert_allclose(runs[:, 1], [np.clip(paper.censor(setting, x, **parameters), lower, upper) for x in STARTS])
 
 
+@pytest.mark.sample("Extrapolated")
 @pytest.mark.parametrize("kind", TAKE_LISTS)
 def test_the_program_does_not_grow_with_the_number_of_sets(kind, rng):
     def operations(number):
@@ -95,7 +96,7 @@ def test_sspa_converges_linearly_on_a_regular_problem(rng):
     assert factors[-1] == pytest.approx(factors[-2], rel=0.05)
 
 
-def test_a_split_equalitytakes_lists_of_unequal_length():
+def test_a_split_equality_takes_lists_of_unequal_length():
     boxes = [Box(0, 2), Box(1, 3), Box(-1, 1.5)]
     problem = sfp.SplitEquality(np.eye(2), 2 * np.eye(2), boxes, [Box(0.6, 9), Ball(0.0, 5.0)])
     x, y = sfp.solve(problem, SSPA(), (np.array([9.0, -9]), np.array([7.0, 0])), tol=1e-9).x
@@ -104,7 +105,7 @@ def test_a_split_equalitytakes_lists_of_unequal_length():
 
 
 @pytest.mark.parametrize("name", [name for name in STANDALONE if name != "InteriorPoint"])  # it refuses the ball
-def test_a_methodtakes_lists_or_names_those_that_do(name):
+def test_a_method_takes_lists_or_names_those_that_do(name):
     problem = sfp.Problem(A, [Ball(CENTER, 1.0), Box(-9, 9)], Box(-1, 1))
     with pytest.raises(ValueError, match="CQ takes one set") as refusal:
         sfp.solve(problem, methods.CQ())
@@ -118,7 +119,7 @@ def test_a_methodtakes_lists_or_names_those_that_do(name):
         assert name in named
 
 
-def test_a_plain_method_is_told_whotakes_lists():
+def test_a_plain_method_is_told_who_takes_lists():
     with pytest.raises(ValueError, match="Simultaneous"):
         sfp.solve(mixed_lists()[0], Inertial())
 

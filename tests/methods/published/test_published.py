@@ -42,6 +42,8 @@ CASES = [(name, kind) for name in PUBLISHED for kind in KINDS] + [
     (name, "ball and half-space")
     for name in ("CQ", "GradientProjection", "AdaptiveGradientProjection", "ModifiedDoubleProjection")
 ]
+# Each method meets the kind that asks most of it, and a few meet the others.
+sample = pytest.mark.sample("*-half-space and ball", "CQ-*", "LinearizedDR-*", "ModifiedDoubleProjection-ball*")
 
 
 def split_equality():
@@ -85,6 +87,7 @@ def kinds_of(name):
     return pytest.mark.parametrize("kind", [kind for method, kind in CASES if method == name])
 
 
+@sample
 @pytest.mark.parametrize(("name", "kind"), CASES)
 def test_first_iterates_are_the_papers(name, kind):
     setting, _, runs = run(name, kind)
@@ -97,6 +100,7 @@ def test_first_iterates_are_the_papers(name, kind):
 
 
 # In Douglas–Rachford it is the governing sequence that is monotone, and not the answer.
+@sample
 @pytest.mark.parametrize(("name", "kind"), [case for case in CASES if case[0] != "DouglasRachford"])
 def test_no_step_leads_away_from_a_solution(name, kind):
     drops = [drop for _, _, drop in decreases(name, kind)]
@@ -111,6 +115,7 @@ def test_hu_13(kind):
         assert drop >= beta * d + (1 - beta) * e + beta * (1 - beta) * m - 1e-12
 
 
+@pytest.mark.sample("*half-space and ball")
 @kinds_of("AdaptiveLinearizedDR")
 def test_hu_adaptive_beta_beats_every_allowed_one(kind):
     theta, rho, lowest, highest = PUBLISHED["AdaptiveLinearizedDR"][1].values()
@@ -120,6 +125,7 @@ def test_hu_adaptive_beta_beats_every_allowed_one(kind):
         assert drop >= np.max(beta * d + (1 - beta) * e + beta * (1 - beta) * m) - 1e-12
 
 
+@pytest.mark.sample("*half-space and ball")
 @kinds_of("GradientProjection")
 def test_li_28(kind):
     alpha = PUBLISHED["GradientProjection"][1]["alpha"]
@@ -128,6 +134,7 @@ def test_li_28(kind):
         assert drop >= alpha * (2 - alpha * (1 + setting.spectral_radius)) * (u @ u + r @ r) - 1e-12
 
 
+@pytest.mark.sample("*half-space and ball")
 @kinds_of("AdaptiveGradientProjection")
 def test_li_39(kind):
     lam, a = PUBLISHED["AdaptiveGradientProjection"][1].values()
@@ -136,6 +143,7 @@ def test_li_39(kind):
         assert drop >= lam / a * (2 - lam / a) * paper.over((u @ u + r @ r) ** 2, (u + g) @ (u + g)) - 1e-12
 
 
+@pytest.mark.sample("*half-space and ball")
 @pytest.mark.parametrize(("name", "kind"), [case for case in CASES if case[0].endswith("DoubleProjection")])
 def test_dang_10(name, kind):
     gamma, shrink, lam, t = SEARCH.values()
