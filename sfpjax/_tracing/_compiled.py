@@ -89,7 +89,7 @@ def compiled(fn: Callable[P, T], *, level: int | None = None) -> Callable[P, T]:
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        if jax.config.jax_disable_jit:
             return fn(*args, **kwargs)
         arrays, rest, fill = outline((args, kwargs))
         chosen = level if default_platform() == "cpu" else None
@@ -138,7 +138,7 @@ def call_users(name: str, fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
 @contextmanager
 def _collecting() -> Iterator[Fingerprints]:
     """Collect the fingerprint of each user's function that is called in the block."""
-    token = _collected.set(collected := {})
+    token = _collected.set(collected := Fingerprints())
     try:
         yield collected
     finally:

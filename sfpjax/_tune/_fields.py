@@ -83,7 +83,7 @@ def _usual_fields(method: PyTree, values: dict[str, PyTree]) -> list[str]:
     innermost = [key for key in values if fields[key].depth == len(stack) - 1]
     if not set(innermost) & set(chosen):
         chosen += innermost
-    return [key for key in chosen if fields[key].name not in getattr(stack[fields[key].depth], "_steering", ())]
+    return [key for key in chosen if fields[key].name not in getattr(stack[fields[key].depth], "_chooses_solution", ())]
 
 
 @compiled

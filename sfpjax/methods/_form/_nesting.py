@@ -24,7 +24,7 @@ class Wrapper(Method):
     limits: ClassVar[Ranges] = {}
     takes_lists = True  # the wrapped method decides
     # The parameters that choose which solution is found. Tuning for speed would only switch them off.
-    _steering: ClassVar[tuple[str, ...]] = ()
+    _chooses_solution: ClassVar[tuple[str, ...]] = ()
 
     def __check_init__(self) -> None:
         require_method(self.method, f"{type(self).__name__}'s method")

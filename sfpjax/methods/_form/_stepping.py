@@ -45,7 +45,7 @@ def _checked_step(method: PyTree, state: PyTree, params: PyTree) -> PyTree:
         return jax.tree.map(lambda node: tuple(map(layout, node)) if is_pair(node) else 0, tree, is_leaf=is_pair)
 
     following, name = _with_python_index(method, state, params), type(method).__name__
-    if jax.tree.structure(layout(following)) != jax.tree.structure(layout(state)):
+    if jax.tree.structure(layout(following)) != jax.tree.structure(layout(state)):  # type: ignore[operator]
         kind = "an array" if eqx.is_array(following) else type(following).__name__
         raise TypeError(
             f"{name}.step must return a state with the fields of the one that it was given, as state.advance(x) "
@@ -102,5 +102,5 @@ def _with_derivative_at_rest(state: State, x: PyTree, params: Params) -> PyTree:
     at_rest = (state.k > 0) & (norm(x - state.x) <= float(jnp.finfo(length.dtype).eps) ** 0.8 * length)
     for name in params.schedules:  # a step that a parameter of 0 holds still has a derivative in that parameter
         at_rest &= getattr(p, name) != 0
-    held = lax.stop_gradient(x) + (state.x - lax.stop_gradient(state.x))
-    return when_differentiating(x, select(at_rest, held, x))
+    frozen = lax.stop_gradient(x) + (state.x - lax.stop_gradient(state.x))
+    return when_differentiating(x, select(at_rest, frozen, x))

@@ -5,7 +5,7 @@ from typing import ClassVar
 from jaxtyping import Array, PyTree
 
 from sfpjax._tracing import call_users
-from sfpjax.methods._wrappers._base import Mover, Nested, WrapperState, as_point, require_point
+from sfpjax.methods._wrappers._base import IterateWrapper, WrapperParams, WrapperState, as_point, require_point
 from sfpjax.methods.toolkit import Parameter, Params, Ranges, constant
 
 
@@ -14,7 +14,7 @@ def harmonic(k: Array) -> Array:
     return 1 / (k + 2)
 
 
-class Anchored(Mover):
+class Anchored(IterateWrapper):
     """Another method's step T, pulled towards an anchor: the Halpern and viscosity iterations.
 
         x ← weight·f(x) + (1 − weight)·T(x)
@@ -31,13 +31,13 @@ class Anchored(Mover):
     weight: Parameter = harmonic
     anchor: PyTree = constant(kw_only=True)
     limits: ClassVar[Ranges] = {"weight": (0, 1)}
-    _steering = ("weight",)
+    _chooses_solution = ("weight",)
 
     def __check_init__(self) -> None:
         if not callable(self.anchor):
             require_point(self.anchor, "Anchored's anchor")
 
-    def step(self, state: WrapperState, params: Nested) -> WrapperState:
+    def step(self, state: WrapperState, params: WrapperParams) -> WrapperState:
         anchor, p = state.memory, params.own.at(state.k)
         if callable(p.anchor):
             value = call_users("Anchored's anchor", p.anchor, self.iterate_of(state))

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import as_count, select
-from sfpjax.methods._wrappers._base import Mover, Nested, WrapperState
+from sfpjax.methods._wrappers._base import IterateWrapper, WrapperParams, WrapperState
 from sfpjax.methods.toolkit import Params, norm, ratio
 
 _REGULARIZATION = 1e-8
@@ -29,7 +29,7 @@ class Secants(NamedTuple):
     extrapolated: Array
 
 
-class Anderson(Mover):
+class Anderson(IterateWrapper):
     """Anderson acceleration of another method's step T, regularized and safeguarded.
 
         g = T(x),   f = g − x,   c = argmin ‖f − Σc_i Δf_i‖² + λ‖c‖²,   x ← g − Σc_i Δg_i
@@ -44,7 +44,7 @@ class Anderson(Mover):
 
     memory: int = eqx.field(default=5, static=True, converter=lambda n: as_count(n, "Anderson's memory", least=1))
 
-    def step(self, state: WrapperState, params: Nested) -> WrapperState:
+    def step(self, state: WrapperState, params: WrapperParams) -> WrapperState:
         (x, unflatten), last = ravel_pytree(self.iterate_of(state)), state.memory
         following = self._stepped(state, params)
         g, _ = ravel_pytree(self.iterate_of(following))

@@ -3,17 +3,18 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, require_finite
 from sfpjax._problem import AnyProblem, Problem, first_point
-from sfpjax.methods._form import Params, Wrapper, take_step
-from sfpjax.methods._wrappers._moving import iterate_of, require_movable, with_iterate
+from sfpjax._tracing import Program, Value
+from sfpjax.methods._form import Params, Wrapper, capabilities, take_step
 
 
-class Nested(eqx.Module):
+class WrapperParams(eqx.Module):
     """A wrapper's parameters, and what the method inside has prepared."""
 
     own: Params
@@ -38,14 +39,14 @@ class WrapperState(NamedTuple):
         return getattr(self.inner, "bound_hits", None)
 
 
-class Mover(Wrapper):
+class IterateWrapper(Wrapper):
     """A wrapper that moves the iterate before or after each step of its method."""
 
-    def prepare(self, problem: AnyProblem) -> Nested:
+    def prepare(self, problem: AnyProblem) -> WrapperParams:
         own = super().prepare(problem)
-        return Nested(own, self.method.prepare(own.problem))
+        return WrapperParams(own, self.method.prepare(own.problem))
 
-    def init(self, x0: PyTree, params: Nested) -> WrapperState:
+    def init(self, x0: PyTree, params: WrapperParams) -> WrapperState:
         x0, k = super().init(x0, params.own)
         require_movable(self.method, x0, params.inner, type(self).__name__)
         inner = self.method.init(x0, params.inner)
@@ -55,14 +56,14 @@ class Mover(Wrapper):
         """The point that the innermost method iterates."""
         return iterate_of(self.method, state.inner)
 
-    def with_iterate(self, state: WrapperState, x: PyTree, params: Nested) -> WrapperState:
+    def with_iterate(self, state: WrapperState, x: PyTree, params: WrapperParams) -> WrapperState:
         """The state with that point moved to x."""
         return state._replace(inner=with_iterate(self.method, state.inner, x, params.inner))
 
     def _first_memory(self, x: PyTree, params: Params) -> PyTree:
         raise NotImplementedError
 
-    def _stepped(self, state: WrapperState, params: Nested) -> WrapperState:
+    def _stepped(self, state: WrapperState, params: WrapperParams) -> WrapperState:
         """The state after T, the step of the method inside."""
         return WrapperState(take_step(self.method, state.inner, params.inner), state.k + 1, state.memory)
 
@@ -91,3 +92,66 @@ def require_point(value: PyTree, name: str) -> None:
         if not eqx.is_array_like(part):
             raise TypeError(f"{name} must be a point, not {value!r:.60}.")
         require_finite(part, name)
+
+
+def iterate_of(method: PyTree, state: PyTree) -> PyTree:
+    """The point that the method's step maps to the next."""
+    x = method.iterate_of(state) if hasattr(method, "iterate_of") else state.x
+    return Pair(*x) if isinstance(x, tuple) else x
+
+
+def with_iterate(method: PyTree, state: PyTree, x: PyTree, params: PyTree) -> PyTree:
+    """The state from which the method's next step starts at x."""
+    if hasattr(method, "with_iterate"):
+        return method.with_iterate(state, x, params)
+    return eqx.tree_at(lambda s: jax.tree.leaves(s.x), state, jax.tree.leaves(x))
+
+
+def require_movable(method: PyTree, x0: PyTree, params: PyTree, wrapper: str) -> None:
+    """Refuse a method whose state would be at odds with a new x."""
+    if hasattr(method, "with_iterate"):
+        return
+    refusal = f"{wrapper} cannot wrap {type(method).__name__}"
+    if capabilities(method).separation is not None:
+        raise ValueError(f"{refusal}, which accelerates itself. Wrap a plain iteration, such as CQ or Simultaneous.")
+    if reason := _why_not_movable(method, x0, params):
+        raise ValueError(f"{refusal}: {reason}. Define with_iterate(self, state, x, params) to say how it is moved.")
+
+
+def _why_not_movable(method: PyTree, x0: PyTree, params: PyTree) -> str | None:
+    """Why the method's x cannot be replaced between its steps, or None if it can.
+
+    Counters, keys and velocities stay true when x moves, but a running copy of Ax does not. Such a field is one
+    that `init` computes from the start, and that `step` updates from its own last value.
+    """
+    traced, state = jax.make_jaxpr(lambda x0: method.init(x0, params), return_shape=True)(x0)
+    places, structure = jax.tree.flatten_with_path(state)
+    numbered = jax.tree.unflatten(structure, range(len(places)))
+    try:
+        in_x = jax.tree.leaves(numbered.x)
+    except (AttributeError, TypeError):  # a property fails on the numbers
+        in_x = []
+    if not in_x or not all(type(index) is int for index in in_x):
+        return "its state has no field x"
+
+    init = Program.of(traced)
+    step = Program.of(jax.make_jaxpr(lambda state: take_step(method, state, params))(state))
+    from_start, from_x = _reached(init, init.inputs), _reached(step, [step.inputs[index] for index in in_x])
+    tied = {
+        jax.tree_util.keystr(keys[:1], simple=True): None
+        for index, (keys, leaf) in enumerate(places)
+        if index not in in_x and jnp.issubdtype(leaf.dtype, jnp.inexact) and init.outputs[index] in from_start
+        if step.outputs[index] not in step.inputs and step.outputs[index] in _reached(step, [step.inputs[index]])
+    }
+    if tied:
+        return f"its state holds {', '.join(tied)}, which would not follow a move of x"
+    return None if from_x.intersection(step.outputs) else "its step does not start from the x of its state"
+
+
+def _reached(program: Program, sources: list[Value]) -> set[Value]:
+    """The sources, and the values that are computed from them."""
+    reached = set(sources)
+    for operation in program.operations:
+        if reached.intersection(operation.inputs):
+            reached.update(operation.outputs)
+    return reached

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from sfpjax.methods._wrappers._base import Mover, Nested, WrapperState, as_point, require_point
+from sfpjax.methods._wrappers._base import IterateWrapper, WrapperParams, WrapperState, as_point, require_point
 from sfpjax.methods.toolkit import Parameter, Params, Ranges, constant, norm, ratio
 
 
-class Inertial(Mover):
+class Inertial(IterateWrapper):
     """Another method's step T, taken from a point ahead of x.
 
         θ = min(momentum, cap/‖x − x_prev‖),   x ← T(x + θ(x − x_prev))
@@ -38,7 +38,7 @@ class Inertial(Mover):
             raise TypeError("Inertial's previous must be a point, not a function.")
         require_point(self.previous, "Inertial's previous")
 
-    def step(self, state: WrapperState, params: Nested) -> WrapperState:
+    def step(self, state: WrapperState, params: WrapperParams) -> WrapperState:
         x, x_prev, p = self.iterate_of(state), state.memory, params.own.at(state.k)
         theta, distance = p.momentum, norm(x - x_prev)
         if self.cap is not None:

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import as_count, select
 from sfpjax._tracing import call_users
-from sfpjax.methods._wrappers._base import Mover, Nested, WrapperState
+from sfpjax.methods._wrappers._base import IterateWrapper, WrapperParams, WrapperState
 from sfpjax.methods.toolkit import Parameter, Params, Ranges, norm, ratio
 
 _SIZE = 0.1  # of ‖x‖
@@ -22,7 +22,7 @@ _JUMP = 0.01
 _GOLDEN_ANGLE = 2.399963
 
 
-class Superiorized(Mover):
+class Superiorized(IterateWrapper):
     """Another method's step T, after moves that lower an objective φ.
 
         y ← y − β∇φ(y)/‖∇φ(y)‖, `moves` times from y = x;   x ← T(y)
@@ -46,16 +46,16 @@ class Superiorized(Mover):
         default=1, kw_only=True, static=True, converter=lambda n: as_count(n, "Superiorized's moves", least=1)
     )
     limits: ClassVar[Ranges] = {"size": (0, np.inf), "decay": (0, 1)}
-    _steering = ("size", "decay")
+    _chooses_solution = ("size", "decay")
 
     def __check_init__(self) -> None:
         if not callable(self.objective):
             raise TypeError(f"Superiorized's objective must be a function of x, not {self.objective!r:.60}.")
 
-    def step(self, state: WrapperState, params: Nested) -> WrapperState:
+    def step(self, state: WrapperState, params: WrapperParams) -> WrapperState:
         x, default_size, p = self.iterate_of(state), state.memory, params.own.at(state.k)
         longest = (default_size if self.size is None else p.size) * p.decay ** state.k.astype(p.decay.dtype)
-        y, _ = lax.scan(lambda y, _: (_lowered(p.objective, y, longest), None), x, length=self.moves)
+        y, _ = lax.scan(lambda y, _: (_descended(p.objective, y, longest), None), x, length=self.moves)
         following = self._stepped(self.with_iterate(state, y, params), params)
         size = _SIZE * jnp.maximum(norm(x), norm(self.iterate_of(following)))
         return following._replace(memory=jnp.where(default_size == 0, size, default_size))
@@ -64,7 +64,7 @@ class Superiorized(Mover):
         return jnp.zeros_like(norm(x))
 
 
-def _lowered(objective: Callable[[PyTree], Array], y: PyTree, longest: Array) -> PyTree:
+def _descended(objective: Callable[[PyTree], Array], y: PyTree, longest: Array) -> PyTree:
     """y after one move. Derivatives hold the number of halvings fixed."""
 
     def phi(y: PyTree) -> Array:
