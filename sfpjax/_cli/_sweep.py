@@ -28,11 +28,11 @@ from sfpjax._sweep import (
     median_runs,
     median_text,
     nearby_text,
-    outcome,
     recommend,
-    setting,
+    setting_text,
     spread_out,
     succeeded,
+    value_text,
     values_at,
 )
 from sfpjax.methods._form import fields_by_key
@@ -80,8 +80,8 @@ def _recommendation(runs: xarray.Dataset, variable: str, task: Task) -> tuple[di
     if lucky is not None:
         index, typical = lucky
         others = f"take {typical:,.0f}" if np.isfinite(typical) else "fail"
-        steps = outcome("steps", runs.steps.isel(index).item())
-        rows["fastest"] = f"{steps} at {setting(runs, index)}, an isolated run: its neighbours {others}"
+        steps = value_text("steps", runs.steps.isel(index).item())
+        rows["fastest"] = f"{steps} at {setting_text(runs, index)}, an isolated run: its neighbours {others}"
     found = _as_json(values_at(runs, choice.place), choice.run)
     isolated = None if lucky is None else _as_json(values_at(runs, lucky[0]), runs.isel(lucky[0]))
     return rows, found | {"nearby": choice.nearby, "isolated": isolated}
@@ -106,7 +106,7 @@ def _as_json(values: dict[str, Any], run: xarray.Dataset) -> dict[str, Any]:
 
 def _in_words(runs: xarray.Dataset, index: Index, run: xarray.Dataset, variable: str, task: Task) -> str:
     median = median_text(runs, [dim for dim in case_dims(runs) if dim not in index])
-    text = f"{outcome(variable, run[variable].item())}{f' ({median})' * bool(median)} at {setting(runs, index)}"
+    text = f"{value_text(variable, run[variable].item())}{f' ({median})' * bool(median)} at {setting_text(runs, index)}"
     may_have_stalled = task.rule == "step" and variable == "steps"
     return text + f", with residual {run.residual.item():.3g}" * may_have_stalled
 

@@ -1,28 +1,25 @@
 """Sweeps over grids and basin maps, as labelled results."""
 
 from sfpjax._sweep._basin import basin_map, start_at
-from sfpjax._sweep._best import Choice, best, isolated_run, nearby_text, recommend
-from sfpjax._sweep._divergence import diverged
-from sfpjax._sweep._instances import spread_out
 from sfpjax._sweep._paths import along
 from sfpjax._sweep._ranking import (
     DECIBELS,
     STARTS,
+    Choice,
     Index,
+    best,
     case_dims,
     costs,
-    has_values,
     index_of,
+    isolated_run,
     least,
     median_runs,
-    median_text,
-    outcome,
+    recommend,
     require_runs,
-    setting,
     succeeded,
-    texts_at,
     values_at,
 )
-from sfpjax._sweep._results import Results
+from sfpjax._sweep._results import Results, diverged
 from sfpjax._sweep._runs import row
-from sfpjax._sweep._sweep import sweep
+from sfpjax._sweep._sweep import spread_out, sweep
+from sfpjax._sweep._wording import has_values, median_text, nearby_text, setting_text, texts_at, value_text

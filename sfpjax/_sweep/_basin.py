@@ -1,25 +1,31 @@
-"""`basin_map`: a sweep of starts over a rectangle."""
+"""`basin_map`: a sweep of starts over a rectangle, and whether its unfinished runs are slow, at rest or in a cycle."""
 
 import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import Pair, as_count, as_data, cast, full_precision, require_finite, standard_promotion
-from sfpjax._problem import AnyProblem, ProblemLike, SplitEquality, as_start, unpack
-from sfpjax._run import Job, Request, Solution, Status
-from sfpjax._sweep._cycles import Replays
+from sfpjax._core import as_count, as_data, cast, full_precision, norm, require_finite, standard_promotion
+from sfpjax._engine import Batch
+from sfpjax._problem import AnyProblem, ProblemLike, filled_start, unpack
+from sfpjax._run import Job, Request, Solution, Status, start, step
 from sfpjax._sweep._execute import Folder, execute
 from sfpjax._sweep._results import as_dataset, refuse_taken_names
-from sfpjax._sweep._runs import Runs, admitted, make_runs, row
+from sfpjax._sweep._runs import Runs, checked_inputs, make_runs, row
+from sfpjax.sets import ROUND_OFF
 
 if TYPE_CHECKING:
     import xarray
 
 _PATHS = (("x2",),), (("x1",),)
+_LONGEST = 64  # the longest period that is looked for
+_AT_REST = 1e-5  # of the residual: the most that x then moves in `_LONGEST` steps
+_RETURNED = 1e-5  # of the furthest that x went: how near it must come again
 
 
 class Starts(Runs):
@@ -74,8 +80,8 @@ def basin_map(
         itself meets the tolerance. With `cycles` also `period`: the steps after which such a run's x is back where
         it was, so 1 if it is at rest; 0 for all other runs.
     """
-    problem, x0, solve_options["truth"] = unpack(problem, x0, solve_options.get("truth"))
-    problem, method, x0 = admitted(problem, method, x0, solve_options)
+    given, x0, solve_options["truth"] = unpack(problem, x0, solve_options.get("truth"))
+    problem, method, x0 = checked_inputs(given, method, x0, solve_options)
     if np.shape(resolution) not in ((), (2,)):
         raise ValueError(f"resolution must be one number, or a pair (across, up); got {resolution!r:.60}.")
     across, up = (as_count(count, "resolution", least=1) for count in np.broadcast_to(resolution, 2).tolist())
@@ -91,8 +97,9 @@ def basin_map(
     if (keep_x and not (problem.C.is_convex and problem.Q.is_convex)) if cycles is None else cycles:
         columns["period"] = np.zeros(runs.size, np.int8)
         if (unfinished := np.flatnonzero(columns["status"] == Status.MAX_STEPS)).size:
-            replayed = execute(Replays.of(runs, unfinished), progress, None, executor, lanes)
-            columns["period"][unfinished] = replayed["period"]
+            base = dataclasses.replace(runs.base, records=0)
+            replays = Replays(base, (), (), unfinished.shape, False, runs, unfinished.astype(np.int32))
+            columns["period"][unfinished] = execute(replays, progress, None, executor, lanes)["period"]
     dataset = as_dataset(runs, columns, ["x2", "x1"], {"x1": x1, "x2": x2})
     if plane is None:
         return dataset
@@ -113,14 +120,11 @@ def _limits(limits: Sequence[float], name: str) -> tuple[float, float]:
 
 def _place(problem: AnyProblem, plane: Sequence[PyTree] | None, x0: PyTree) -> tuple[PyTree, PyTree, PyTree]:
     """The origin and the two directions, each in the shape of x."""
-    zero: PyTree = np.zeros(problem.A.in_shape)
-    if isinstance(problem, SplitEquality):
-        zero = Pair(zero, np.zeros(problem.B.in_shape))  # type: ignore[arg-type]
+    zero = jax.tree.map(lambda part: np.zeros(part.shape), filled_start(problem, None))
     size = _flat(zero).size
 
     def as_point(point: PyTree, name: str) -> PyTree:
-        full = jax.tree.map(lambda part, z: np.broadcast_to(part, z.shape), as_start(problem, point, name=name), zero)
-        require_finite(_flat(full), name)
+        require_finite(_flat(full := filled_start(problem, point, name)), name)
         return full
 
     if plane is None and size != 2:
@@ -150,3 +154,37 @@ def _unflatten(flat: np.ndarray, like: PyTree) -> PyTree:
     parts = jax.tree.leaves(like)
     pieces = (piece.reshape(part.shape) for piece, part in zip(np.split(flat, [parts[0].size]), parts, strict=False))
     return jax.tree.unflatten(jax.tree.structure(like), pieces)
+
+
+class Replays(Runs):
+    """Some of a batch's runs again, and a little further. Only a method's whole state tells where x goes next."""
+
+    first: Batch
+    numbers: np.ndarray
+
+    def request(self, number: Array) -> Request:
+        # All take `max_steps` steps and need no stopping test, so the engine takes none and `report` loops.
+        return dataclasses.replace(self.first.request(row(self.numbers, number)), max_steps=jnp.int32(0), records=0)
+
+    def report(self, request: Request, job: Job, solution: Solution) -> dict[str, Array]:
+        state = lax.fori_loop(0, self.base.max_steps, lambda _, state: step(job, state), start(request)[1].state)
+        return {"status": solution.status.astype(np.int8), "steps": self.base.max_steps, "period": _period(job, state)}
+
+
+def _period(job: Job, state: PyTree) -> Array:
+    """The steps until x is back where it was: 1 at rest, and 0 if it moves on."""
+    x = state.x
+    with full_precision():
+        residual = job.problem.residual(x)
+    still = _AT_REST * residual + ROUND_OFF * float(jnp.finfo(residual.dtype).eps) * norm(x)
+
+    def watch(count: Array, carry: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
+        state, furthest, period = carry
+        state = step(job, state)
+        away = norm(jax.tree.map(jnp.subtract, state.x, x))
+        back = (period == 0) & (furthest > still) & (away <= _RETURNED * furthest)
+        return state, jnp.maximum(furthest, away), jnp.where(back, count, period)
+
+    counts = np.int32(1), np.int32(_LONGEST + 1)
+    _, furthest, period = lax.fori_loop(*counts, watch, (state, jnp.zeros_like(norm(x)), jnp.int32(0)))
+    return jnp.where(jnp.isfinite(furthest), jnp.where(furthest <= still, 1, period), 0).astype(np.int8)

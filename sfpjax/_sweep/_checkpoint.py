@@ -88,9 +88,9 @@ def open_checkpoint(
     folder.mkdir(parents=True, exist_ok=True)
     # Without a lock, a second process repeats work but spoils nothing. A partial file may then be its next chunk.
     locks = has_locks(folder)
-    with _alone_in(folder) if locks else nullcontext():
-        for debris in (*read_new_chunks(), *(folder.glob(".partial-*.npz") if locks else ())):
-            debris.unlink(missing_ok=True)
+    with _locked(folder) if locks else nullcontext():
+        for leftover in (*read_new_chunks(), *(folder.glob(".partial-*.npz") if locks else ())):
+            leftover.unlink(missing_ok=True)
         checkpoint = Checkpoint(folder, identity, results, done)
         try:
             yield checkpoint
@@ -98,18 +98,13 @@ def open_checkpoint(
             checkpoint.save()
 
 
-@contextmanager
-def _alone_in(folder: Path) -> Iterator[None]:
+def _locked(folder: Path) -> filelock.AcquireReturnProxy:
     lock = filelock.FileLock(folder / ".lock")
     try:
-        lock.acquire(blocking=False)
+        return lock.acquire(blocking=False)
     except filelock.Timeout:
         logging.getLogger("sfpjax").warning("Another process is working on the checkpoint %s; waiting for it.", folder)
-        lock.acquire()
-    try:
-        yield
-    finally:
-        lock.release()
+        return lock.acquire()
 
 
 def _read_chunk(chunk: Path, differences: Differences, results: Results, done: np.ndarray) -> bool:

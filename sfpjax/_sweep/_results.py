@@ -1,4 +1,4 @@
-"""A sweep's results: their size, their arrays, and the labelled Dataset."""
+"""A sweep's results: their size, their arrays, the labelled Dataset, and which of its runs diverged."""
 
 import contextlib
 import dataclasses
@@ -15,15 +15,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import psutil
-from jaxtyping import PyTree
+from jax import lax
+from jaxtyping import Array, PyTree
 
 import sfpjax
 from sfpjax._core import is_key, is_numeric
 from sfpjax._engine import Columns
+from sfpjax._problem import first_point, prepare
 from sfpjax._run import FUNCTION, Status, finish, start
-from sfpjax._sweep._divergence import facts_of_divergence
 from sfpjax._sweep._paths import Path as Place, children, key_of
 from sfpjax._sweep._runs import MEASURE, Runs
+from sfpjax._tracing import compiled
 from sfpjax.methods._form import is_wrapper, method_name
 
 if TYPE_CHECKING:
@@ -37,6 +39,9 @@ TAKEN = ("steps", "status", "residual", "bound_hits", "tol", "x", "y", "history"
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ALSO_TAKEN = ("step", "history_x", "history_y")
 _ORDER = ("steps", "status", "residual")
+_GROWTH, _LARGE = 100, 1e3  # a run has diverged if its residual has grown so many times, and is so large
+_SAMPLE = 64
+_UNKNOWN_START = 1e6  # for results that do not say
 
 
 class TooLarge(ValueError, MemoryError):
@@ -109,7 +114,7 @@ def as_dataset(runs: Runs, columns: Columns, dims: list[str], coords: dict[str, 
     """The results, labelled, with a record of what produced them."""
     import xarray
 
-    facts, columns = provenance(runs) | facts_of_divergence(runs, columns), dict(columns)
+    facts, columns = _provenance(runs) | _start_residual(runs, columns), dict(columns)
     one_problem = all(path[0] != "problem" for paths in runs.paths for path in paths)
     if "tol" in columns and (one_problem or (columns["tol"] == columns["tol"][0]).all()):
         facts["tol"] = float(columns.pop("tol").max())
@@ -135,7 +140,7 @@ def _inner_dims(name: str, count: int, record: str) -> list[str]:
     return [f"{name.removeprefix(MEASURE)}_{axis}" for axis in range(count)]
 
 
-def provenance(runs: Runs) -> dict[str, Any]:
+def _provenance(runs: Runs) -> dict[str, Any]:
     """What produced the results, as numbers and text that NetCDF can hold."""
     base = runs.base
     swept = {path[1:] for paths in runs.paths for path in paths if path[0] == "method"}
@@ -167,3 +172,29 @@ def _plain(value: PyTree) -> PyTree:
     if is_numeric(value) and not is_key(value) and math.prod(np.shape(value)) <= 1000 and np.isrealobj(value):
         return np.asarray(value).tolist()
     return value if value is None or isinstance(value, int | str) else f"{value!r:.200}"
+
+
+def diverged(runs: "xarray.Dataset") -> "xarray.DataArray":
+    """Whether each run ran out of steps with a residual far above that of the starts."""
+    start = runs.attrs.get("start_residual", _UNKNOWN_START * max(1, runs.attrs.get("tol", 1)))
+    return (runs.status == Status.MAX_STEPS) & (runs.residual > max(_GROWTH * start, _LARGE))
+
+
+def _start_residual(runs: Runs, columns: Columns) -> dict[str, float]:
+    """The largest residual at the starts of runs that may have diverged. Most sweeps have none, and compute nothing."""
+    numbers = np.flatnonzero((columns["status"] == Status.MAX_STEPS) & (columns["residual"] > _LARGE))
+    if not numbers.size:
+        return {}
+    numbers = numbers[np.argsort(columns["residual"][numbers])]
+    sample = numbers[np.linspace(0, numbers.size - 1, _SAMPLE).astype(int)].astype(np.int32)
+    return {"start_residual": float(np.max(_at_starts(runs, sample)))}
+
+
+@compiled
+def _at_starts(runs: Runs, numbers: Array) -> Array:
+    def residual(number: Array) -> Array:
+        request = runs.request(number)
+        problem = prepare(request.problem, request.dtype)
+        return problem.residual(first_point(problem, request.x0))
+
+    return lax.map(residual, numbers)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 from sfpjax._core import IN_BOUNDS, cast, is_numeric, is_traced
 from sfpjax._engine import Batch
 from sfpjax._host import unknown
-from sfpjax._problem import AnyProblem, require_problem
+from sfpjax._problem import AnyProblem
 from sfpjax._run import Job, Request, Solution, as_method, as_watch, first_phase, make_request, phases_of
 from sfpjax._sweep._axes import Axis
 from sfpjax._sweep._paths import Path, along, put
@@ -23,6 +23,7 @@ from sfpjax.methods._form import warn_about_parameters
 from sfpjax.sets import Set
 
 MEASURE = "measure_"  # before a measure's name in the columns, which keeps it apart from all others
+Options = dict[str, Any]
 
 _OF_SOLVE = ("tol", "max_steps", "stop")
 _OPTIONS = (*_OF_SOLVE, "history", "measures", "truth", "keep_x", "progress", "checkpoint", "executor", "lanes")
@@ -94,9 +95,8 @@ def _parts(value: PyTree, name: str, pair_names: tuple[str, str]) -> dict[str, P
     return dict(zip(pair_names, value, strict=True)) if isinstance(value, tuple) else {name: value}
 
 
-def admitted(problem: AnyProblem, method: PyTree, x0: PyTree, options: dict[str, Any]) -> tuple[PyTree, PyTree, PyTree]:
-    """A sweep's problem, method and start, known to be such, and on the host."""
-    require_problem(problem)
+def checked_inputs(problem: AnyProblem, method: PyTree, x0: PyTree, options: Options) -> tuple[AnyProblem, Any, Any]:
+    """A sweep's problem, method and start on the host, once it is known that they and the options can be swept."""
     for name in options.keys() - _OPTIONS:
         raise TypeError(unknown("option", name, _OPTIONS))
     if is_traced(problem, method, x0, options):
@@ -104,9 +104,7 @@ def admitted(problem: AnyProblem, method: PyTree, x0: PyTree, options: dict[str,
     return on_host((problem, as_method(method), x0))
 
 
-def make_runs(
-    problem: AnyProblem, method: PyTree, x0: PyTree, axes: Sequence[Axis], keep_x: bool, options: dict[str, Any]
-) -> Runs:
+def make_runs(problem: AnyProblem, method: Any, x0: PyTree, axes: list[Axis], keep_x: bool, options: Options) -> Runs:
     """Check the grid's values, warn of those outside their ranges, and put all in one precision."""
     given = {"problem": problem, "method": method, "x0": x0, "truth": on_host(options.get("truth"))}
     tracks = [track for axis in axes for track in axis]

@@ -27,11 +27,11 @@ from sfpjax._sweep import (
     median_runs,
     median_text,
     nearby_text,
-    outcome,
     recommend,
     require_runs,
-    setting,
+    setting_text,
     succeeded,
+    value_text,
 )
 from sfpjax.plot._axis import plain_log_ticks, scale_of
 from sfpjax.plot._labels import quantity_name, symbol
@@ -69,7 +69,7 @@ def heatmap(
     default_index = dict.fromkeys(map(str, table.status.dims), 0) | (star or (fallback.place if fallback else {}))
     held = {dim: i for dim, i in default_index.items() if dim not in dims}
 
-    title = ", ".join(filter(None, [runs.attrs.get("method"), setting(table, held, symbol)]))
+    title = ", ".join(filter(None, [runs.attrs.get("method"), setting_text(table, held, symbol)]))
     label = ", ".join(filter(None, [quantity_name(variable), median_text(runs, pooled)]))
     entries = _legend_entries(table, variable, held, choice)
     table = table.isel(held)
@@ -154,8 +154,8 @@ def _legend_entries(
         (Patch(facecolor=failure.color), failure.label) for status, failure in FAILURES.items() if status in failed
     ]
     if choice is not None:
-        place = setting(table, {dim: i for dim, i in choice.place.items() if dim not in held}, symbol)
-        text = " at ".join(filter(None, [outcome(variable, choice.run[variable].item()), place]))
+        place = setting_text(table, {dim: i for dim, i in choice.place.items() if dim not in held}, symbol)
+        text = " at ".join(filter(None, [value_text(variable, choice.run[variable].item()), place]))
         entries.insert(0, (Line2D([], [], **_STAR), text))  # type: ignore[arg-type]
         if nearby := nearby_text(choice, variable):
             entries.insert(1, (Patch(visible=False), nearby))
@@ -242,7 +242,7 @@ def _draw_panels(
     for number, (ax, place) in enumerate(zip(axes, places, strict=False)):
         starred = star is not None and place.items() <= star.items()
         _draw_map(ax, table.isel(place), variable, dims, colors, star if starred else None)
-        ax.set_title(setting(table, place, symbol), fontsize="small", **PLAIN)
+        ax.set_title(setting_text(table, place, symbol), fontsize="small", **PLAIN)
         if number + columns >= len(places):
             ax.set_xlabel(symbol(dims[0]), **PLAIN)
             ax.tick_params(labelbottom=True)

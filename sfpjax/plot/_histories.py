@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from sfpjax._compare import Comparison
 from sfpjax._run import Solution
-from sfpjax._sweep import case_dims, require_runs, setting
+from sfpjax._sweep import case_dims, require_runs, setting_text
 from sfpjax.plot._axis import Scale, is_numeric, scale_of
 from sfpjax.plot._labels import symbol
 
@@ -86,7 +86,7 @@ def _of_sweep(runs: xarray.Dataset) -> Histories:
             f"Choose some, as in runs.isel({{{dims[-1]!r}: 0}})."
         )
     history, steps = runs.history.transpose(*dims, ..., "step").values, runs.steps.transpose(*dims, ...).values
-    labels = {index: setting(runs, dict(zip(dims, index, strict=True)), symbol) for index in np.ndindex(shape)}
+    labels = {index: setting_text(runs, dict(zip(dims, index, strict=True)), symbol) for index in np.ndindex(shape)}
     curves = [curve for index, label in labels.items() for curve in _curves(label, history[index], steps[index])]
     quantity = runs.history.attrs.get("long_name", "history")
     if not dims:
