@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from equinox.internal import unvmap_any
 from jax import lax
 from jax.flatten_util import ravel_pytree
@@ -103,35 +104,43 @@ def inner(a: PyTree, b: PyTree) -> Array:
 @jax.custom_jvp
 def norm(x: PyTree) -> Array:
     """‖x‖, right even where the squares overflow or underflow, with derivative 0 at 0."""
-    return _long_norm(x) if sum(map(jnp.size, jax.tree.leaves(x))) >= _LONG else _rescaled_norm(x, inner(x, x))
+    return _long_norm(x) if sum(map(jnp.size, jax.tree.leaves(x))) >= _LONG else _short_norm(x)
+
+
+def _short_norm(x: PyTree) -> Array:
+    """One sum of squares, of entries that are scaled if their size calls for it."""
+    parts = [part(leaf) for leaf in jax.tree.leaves(x) for part in (jnp.real, jnp.imag)[: 1 + jnp.iscomplexobj(leaf)]]
+    size = reduce(operator.add, (jnp.sum(jnp.abs(part)) for part in parts))  # between ‖x‖ and √n‖x‖
+    least, most, big = _safe_squares(size.dtype)
+    huge, tiny = size > math.sqrt(most) / 2, size < math.sqrt(least * real_size(x))
+    scale, unit = (jnp.where(huge, 1 / by, jnp.where(tiny, by, jnp.ones_like(size))) for by in (big, 1 / big))
+    return _length(parts, scale) * unit
 
 
 @jax.jit  # or each call outside a trace would compile its conditional
 def _long_norm(x: PyTree) -> Array:
-    huge, tiny = _out_of_range(squares := inner(x, x))
-    plain = jnp.sqrt(squares)
+    squares = inner(x, x)
+    least, most, big = _safe_squares(squares.dtype)
+    huge, tiny, plain = squares > most, squares < least, jnp.sqrt(squares)
+
+    def rescaled() -> Array:
+        # Neither sum waits for the first, so a GPU can take all three in one pass over x.
+        return jnp.where(huge, _length(x, 1 / big) * big, jnp.where(tiny, _length(x, big) * (1 / big), plain))
+
     # A batch takes the second pass together, but no member's bits may depend on the others.
-    return lax.cond(
-        unvmap_any(huge | tiny), lambda: jnp.where(huge | tiny, _rescaled_norm(x, squares), plain), lambda: plain
-    )
+    return lax.cond(unvmap_any(huge | tiny), rescaled, lambda: plain)
 
 
-def _out_of_range(squares: Array) -> tuple[Array, Array]:
-    info = jnp.finfo(squares.dtype)
-    return squares > float(info.max), squares < float(info.tiny / info.eps)
+def _safe_squares(dtype: np.dtype) -> tuple[float, float, float]:
+    """The range in which a sum of squares is accurate, and a power of two that scales any other vector into it."""
+    info = jnp.finfo(dtype)
+    return float(info.tiny / info.eps), float(info.max), 2.0 ** (info.maxexp * 3 // 4)
 
 
-def _rescaled_norm(x: PyTree, squares: Array) -> Array:
-    huge, tiny = _out_of_range(squares)
-    big = 2.0 ** (jnp.finfo(squares.dtype).maxexp * 3 // 4)  # a power of two, so scaling is exact
-
-    def choose(if_huge: Array, if_tiny: Array, otherwise: Array) -> Array:
-        return jnp.where(huge, if_huge, jnp.where(tiny, if_tiny, otherwise))
-
+def _length(x: PyTree, scale: ArrayLike) -> Array:
     # Choosing after multiplying keeps XLA from turning (cs)² into c²s², which overflows, for a constant c.
-    scaled = jax.tree.map(lambda leaf: choose(jnp.multiply(leaf, 1 / big), jnp.multiply(leaf, big), leaf), x)
-    length = jnp.sqrt(inner(scaled, scaled))
-    return choose(length * big, length * (1 / big), length)
+    scaled = jax.tree.map(lambda leaf: jnp.where(leaf == 0, 0, jnp.multiply(leaf, scale)), x)
+    return jnp.sqrt(inner(scaled, scaled))
 
 
 @norm.defjvp
