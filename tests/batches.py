@@ -49,16 +49,21 @@ def plan_of(problem, method, grid, lanes=None, **options):
 
 
 @contextmanager
-def forced(layout):
-    """Give every pool this layout. The list gains each plan that is made."""
+def forced(layout=None, backend="cpu"):
+    """Plan every pool for this backend, with this layout if one is given. The list gains each plan that is made."""
     plans, make = [], _plan._make_plan
 
     def sizes(*args):
-        return choose_sizes(*args)._replace(layout=layout)
+        chosen = choose_sizes(*args)
+        return chosen._replace(layout=layout or chosen.layout)
+
+    def plan(build, data, runs, _, *others):
+        plans.append(make(build, data, runs, backend, *others))
+        return plans[-1]
 
     with (
         mock.patch.object(_plan, "choose_sizes", sizes),
-        mock.patch.object(_plan, "_make_plan", lambda *args: plans.append(make(*args)) or plans[-1]),
+        mock.patch.object(_plan, "_make_plan", plan),
         mock.patch.object(_plan, "remembered", lambda key, trace: trace()),
     ):
         yield plans

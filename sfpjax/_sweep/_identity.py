@@ -66,7 +66,7 @@ def identify(runs: Runs, engine: Engine, lanes: int | None) -> Identity:
         "a function in the problem (a level function, a projection or an operator)": _trace(_uses, base.problem, zeros),
         "the stopping function": _trace(_says, base.stop, base.problem, zeros) if callable(base.stop) else "",
         **{f"the {name}": _trace(_says, fn, base.problem, zeros) for name, fn in functions.items()},
-        "the method's code (a schedule, a setting or its step)": _digest_of(*engine.plan.stages[:4]),
+        "the method's code (a schedule, a setting or its step)": _digest_of(*engine.plan.code),
     }
     # Trial runs must not print, count or call back.
     probed = {"residual": np.zeros(0)} if engine.plan.has_effects else _probe(runs, lanes, _PROBED_STEPS)

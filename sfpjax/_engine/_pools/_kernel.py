@@ -73,20 +73,39 @@ def kernel(
         return now._replace(pool=pool, rows=rows, started=jnp.minimum(place[-1] + 1, orders.waiting))
 
     def advance(now: Outcome) -> Outcome:
-        """Make passes, at least one, until idle lanes have cost as much as a refill would."""
+        """Make trips, at least one, until idle lanes have cost as much as a refill would."""
         own, state = now.pool[:first_of_state], now.pool[first_of_state:]
         patient = (orders.drain & (now.started == orders.waiting)) | sizes.in_step
 
-        def one_pass(carry: tuple[list[Array], Array, Array, Array]) -> tuple[list[Array], Array, Array, Array]:
+        def trip(carry: tuple[list[Array], Array, Array, Array]) -> tuple[list[Array], Array, Array, Array]:
             state, passes, waste, _ = carry
-            state = on_lanes(stages.advance, *own, *state)
+            state, passes = several_passes(own, state), passes + sizes.passes_a_trip
+            if stages.rare is not None:
+                state, passes = lax.cond(state[0].any(), rare_passes, lambda _, *same: same, own, state, passes)
             idle = jnp.sum(state[stages.status] != RUNNING, dtype=jnp.int32)
-            passes, waste = passes + 1, jnp.where(patient, 0, waste + idle)
+            waste = jnp.where(patient, 0, waste + idle * sizes.passes_a_trip)
             return state, passes, waste, (idle < sizes.lanes) & (waste < sizes.patience) & (passes < orders.passes)
 
         first = state, now.passes, jnp.int32(0), jnp.array(True)
-        state, passes, _, _ = lax.while_loop(lambda carry: carry[3], one_pass, first)
+        state, passes, _, _ = lax.while_loop(lambda carry: carry[3], trip, first)
         return now._replace(pool=own + state, passes=passes)
+
+    def several_passes(own: list[Array], state: list[Array]) -> list[Array]:
+        def one_pass(_: object, state: list[Array]) -> list[Array]:
+            return on_lanes(stages.advance, *own, *state)
+
+        if sizes.passes_a_trip == 1:
+            return one_pass(0, state)
+        return lax.fori_loop(0, sizes.passes_a_trip, one_pass, state, unroll=sizes.unrolled)
+
+    def rare_passes(own: list[Array], state: list[Array], passes: Array) -> tuple[list[Array], Array]:
+        """Advance the deferred lanes, by no more passes than the others have had."""
+        last = jnp.clip(orders.passes, passes + 1, passes + sizes.passes_a_trip)
+        return lax.while_loop(
+            lambda carry: carry[0][0].any() & (carry[1] < last),
+            lambda carry: (on_lanes(stages.rare, *own, *carry[0]), carry[1] + 1),  # type: ignore[arg-type]
+            (state, passes),
+        )
 
     def write_down(now: Outcome) -> Outcome:
         running = now.pool[status] == RUNNING

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from sfpjax._engine._pools._kernel import EMPTY, Orders, kernel
-from sfpjax._engine._pools._sizes import Layout, Sizes, choose_sizes, sizes_alone
+from sfpjax._engine._pools._sizes import FUSES_LOOPS, Layout, Sizes, choose_sizes, sizes_alone
 from sfpjax._engine._rewriting import (
     Batch,
     Stages,
@@ -20,6 +20,8 @@ from sfpjax._engine._rewriting import (
     on_scalars,
     uncut,
     with_guarded_loops,
+    with_stored_values,
+    without_waits,
     worth_transposing,
 )
 from sfpjax._tracing import guard_lapack, outline, remembered, shapes_of
@@ -28,8 +30,11 @@ from sfpjax._tracing import guard_lapack, outline, remembered, shapes_of
 class Plan:
     """A batch's stages and sizes, and its kernel for each device."""
 
-    def __init__(self, stages: Stages, sizes: Sizes, backend: str) -> None:
+    def __init__(self, traced: Stages, stages: Stages, sizes: Sizes, backend: str) -> None:
+        self.code = traced[:4]  # before any rewriting, so the same for every device
         self.stages, self.sizes = on_scalars(stages) if sizes.layout is Layout.SCALARS else stages, sizes
+        if sizes.layout is Layout.SCALARS and backend == "cpu":
+            self.stages = with_stored_values(self.stages)
         self.has_effects = any(operation.has_effects for operation in stages.begin.operations)
         self._transposed = worth_transposing(stages) if sizes.layout is Layout.COLUMNS else []
         data = [jax.ShapeDtypeStruct(value.aval.shape, value.aval.dtype) for value in stages.share.inputs]
@@ -91,6 +96,8 @@ class Plan:
 def _cpu_options(sizes: Sizes) -> dict[str, Any]:
     """Keep optimization barriers, and use 512-bit vectors where the processor has them."""
     skipped = ["cse_barrier_expander"] + ["cpu-parallel-task-assigner"] * (not sizes.splits_operations)
+    if not FUSES_LOOPS and sizes.layout in (Layout.SCALARS, Layout.COLUMNS):
+        skipped.append("small-while-loop-hoisting")  # it would fail on a barrier
     return {"xla_disable_hlo_passes": ",".join(skipped), "xla_cpu_prefer_vector_width": 512}
 
 
@@ -110,8 +117,9 @@ def _make_plan(
     lanes: int | None,
     in_step: bool,
 ) -> Plan:
-    if (stages := cut_into_stages(build, data)) is not None:
+    if (traced := cut_into_stages(build, data)) is not None:
         with contextlib.suppress(NotImplementedError):  # an operation that `jax.vmap` has no rule for
+            stages = traced if backend == "cpu" else without_waits(traced)
             sizes = choose_sizes(stages, runs, backend, lanes)._replace(in_step=in_step)
-            return Plan(with_guarded_loops(stages), sizes, backend)
-    return Plan(stages := uncut(build, data), sizes_alone(stages), backend)
+            return Plan(traced, with_guarded_loops(stages), sizes, backend)
+    return Plan(traced := uncut(build, data), traced, sizes_alone(traced), backend)

@@ -4,31 +4,65 @@ Never from a timing or the size of a cluster: the width fixes the order of sums,
 """
 
 import math
-from collections.abc import Iterable
 from enum import Enum, auto
 from typing import NamedTuple
 
-from sfpjax._engine._rewriting import Stages
-from sfpjax._tracing import LAPACK, Operation, Program, Value
+import jax
 
-# Costs count operations on one entry.
-_TERMS_PER_OPERATION = 4  # a matrix product runs this much faster than a fused loop
-_TRIPS_OF_A_LOOP = 4
-_FACTORIZATIONS = LAPACK - {"triangular_solve", "tridiagonal_solve"}
+from sfpjax._engine._rewriting import Counts, Stages, cost, counts, largest_lane_array, most_entries, size_in_bytes
+from sfpjax._tracing import LAPACK
+
+_SCALARS_UP_TO = 2500  # the flops of a pass; beyond it, scalars compile too slowly
+_COLUMNS_FROM = 8  # lanes
+_LONGEST_RUN = 4  # times the mean, which is assumed
+_OUTPUT_BYTES = 2**21  # of the results that one call can hold
+
+# On a CPU. Costs count operations on one entry.
 _BOOKKEEPING = 200  # to empty and refill one lane
 _COST_OF_A_SECOND = 2e9
-
-_SCALARS_UP_TO = 2500  # the cost of a pass; beyond it, scalars compile too slowly
-_SCALAR_LANES = 2048
-_CACHE_BYTES = {"cpu": 2**17}  # for the lanes' states; their temporaries take several times more
+_CACHE_BYTES = 2**17  # for the lanes' states; their temporaries take several times more
 _ENTRIES_AN_OPERATION = 2**13  # with far fewer, starting an operation costs more than doing it
-_DEVICE_BYTES = 2**26
-_LANES = {"cpu": (32, 256)}
-_DEVICE_LANES = (32, 2**17)
-_COLUMNS_FROM = 8  # lanes
+_LANES = 32, 256
+_SCALAR_LANES, _FUSED_LANES = 2048, 128
 _SHARED_AMONG_CORES_FROM = 2**21  # bytes; below, waking a thread costs more than it saves
 _POOL_BYTES = 2**28
-_OUTPUT_BYTES = 2**21  # of the results that one call can hold
+# From this version on, XLA makes one function of a loop that calls no library, and its operations start at no cost.
+FUSES_LOOPS = jax.__version_info__ >= (0, 12, 1)
+_LIBRARY_CALLS = {*LAPACK, "sort", "top_k", "fft", "conv_general_dilated"}
+
+# On a GPU.
+_DEVICE_BYTES = 2**31  # for a pool and its temporaries, so that a card of 8 GB has room for the data
+_ARRAYS_AT_ONCE = 4  # as large as the largest
+_REFILL = Counts(launches=20, waits=2, shared_bytes=0, lane_bytes=64, flops=0)  # beside `begin` and `report`
+_PASSES_A_TRIP, _SECONDS_A_TRIP = 32, 0.02  # at most
+_MOST_UNROLLED, _UNROLLED_FLOPS, _UNROLLED_LAUNCHES = 8, 2000, 48  # more would compile slowly
+
+
+class Device(NamedTuple):
+    """The cost model: a program takes the sum of the times of its launches, waits, bytes and flops."""
+
+    launch_seconds: float
+    wait_seconds: float
+    bytes_a_second: float
+    flops_a_second: float
+
+    def seconds(self, work: Counts, lanes: int) -> float:
+        """For a pool of this width."""
+        fixed = work.launches * self.launch_seconds + work.waits * self.wait_seconds
+        moved = work.shared_bytes + lanes * work.lane_bytes
+        return fixed + moved / self.bytes_a_second + lanes * work.flops / self.flops_a_second
+
+    def best_width(self, step: Counts, runs: int) -> int:
+        """The power of two nearest to the width w that makes (runs/w + _LONGEST_RUN) · seconds(step, w) least.
+
+        A wide pool shares the fixed cost of a pass among more lanes, but more of them idle while the last runs end.
+        """
+        fixed = self.seconds(step, 0)
+        return 2 ** max(round(math.log2(runs * fixed / (self.seconds(step, 1) - fixed) / _LONGEST_RUN) / 2), 0)
+
+
+CORE = Device(5e-7, 0, 3e10, 4.5e10)
+GPU = Device(3e-6, 15e-6, 3.35e12, 6e13)  # an H100's published rates; the times of a launch and a wait are assumed
 
 
 class Layout(Enum):
@@ -50,6 +84,8 @@ class Sizes(NamedTuple):
     layout: Layout
     splits_operations: bool  # XLA may share one operation among the cores
     in_step: bool = False  # lanes are refilled only when all are free
+    passes_a_trip: int = 1  # of the kernel's loop, which asks after each whether to go on
+    unrolled: int = 1  # passes that XLA may fuse into one launch
 
     def has_long_tail(self, runs: int) -> bool:
         """Whether the last runs of such a batch take long enough to make it worth choosing which those are."""
@@ -64,54 +100,63 @@ class Sizes(NamedTuple):
 
 def choose_sizes(stages: Stages, runs: int, backend: str, lanes: int | None) -> Sizes:
     """The sizes for a core or device whose share of the batch is `runs`; `lanes` is the user's override."""
-    step = max(_cost(stages.advance), 1)
-    scalars = _cost(stages.advance, terms=0.5) <= _SCALARS_UP_TO and _largest(stages.advance.outputs) <= 6
-    lane_bytes = _bytes(stages.begin.outputs)
+    step = counts(stages.advance, len(stages.share.outputs))
+    scalars = step.flops <= _SCALARS_UP_TO and most_entries(stages.advance.outputs) <= 6
+    return (_sizes_on_a_cpu if backend == "cpu" else _sizes_on_a_gpu)(stages, step, scalars, runs, lanes)
+
+
+def _sizes_on_a_cpu(stages: Stages, step: Counts, scalars: bool, runs: int, lanes: int | None) -> Sizes:
+    lane_bytes = size_in_bytes(stages.begin.outputs)
+    if lanes is None and scalars:
+        fused = FUSES_LOOPS and not any(operation.name in _LIBRARY_CALLS for operation in stages.advance.walk())
+        lanes = _width(min(_FUSED_LANES if fused else _SCALAR_LANES, _POOL_BYTES // lane_bytes), runs)
+    elif lanes is None:
+        worthwhile = _ENTRIES_AN_OPERATION // most_entries(stages.begin.outputs)
+        fitting = min(max(_CACHE_BYTES // lane_bytes, worthwhile, _LANES[0]), _LANES[1])
+        lanes = _width(min(fitting, max(CORE.best_width(step, runs), _COLUMNS_FROM), _POOL_BYTES // lane_bytes), runs)
+    one_pass = max(cost(stages.advance.operations), 1)
+    refill = cost(stages.begin.operations + stages.report.operations) + _BOOKKEEPING + 2 * lane_bytes // 8
+    return _sizes(stages, scalars, runs, lanes, refill / one_pass, (one_pass * lanes + 2000) / _COST_OF_A_SECOND)
+
+
+def _sizes_on_a_gpu(stages: Stages, step: Counts, scalars: bool, runs: int, lanes: int | None) -> Sizes:
+    shared, lane_bytes = len(stages.share.outputs), size_in_bytes(stages.begin.outputs)
+    if scalars:  # all is fused, and the values stay in registers
+        step = step._replace(launches=1, shared_bytes=0, lane_bytes=2 * lane_bytes)
     if lanes is None:
-        least, most = _LANES.get(backend, _DEVICE_LANES)
-        worthwhile = _ENTRIES_AN_OPERATION // _largest(stages.begin.outputs)
-        fitting = min(max(_CACHE_BYTES.get(backend, _DEVICE_BYTES) // lane_bytes, worthwhile, least), most)
-        widest = min(max(fitting, _SCALAR_LANES * scalars), max(_POOL_BYTES // lane_bytes, 1))
-        lanes = min(2 ** (widest.bit_length() - 1), 2 ** (runs - 1).bit_length())
-    refill = _cost(stages.begin) + _cost(stages.report) + _BOOKKEEPING + 2 * lane_bytes // 8
+        largest = max(largest_lane_array(program, shared) for program in (*stages[1:4], stages.rare) if program)
+        fitting = _DEVICE_BYTES // (_ARRAYS_AT_ONCE * (lane_bytes + largest))
+        lanes = _width(min(max(GPU.best_width(step, runs), _LANES[0]), fitting), runs)
+    seconds = GPU.seconds(step, lanes)
+    refill = sum(GPU.seconds(w, lanes) for w in (counts(stages.begin, shared), counts(stages.report, shared), _REFILL))
+    sizes = _sizes(stages, scalars, runs, lanes, refill / seconds, seconds)
+    # XLA fuses sums along rows best, but a sparse product reads whole rows of the columns.
+    if sizes.layout is Layout.COLUMNS and not any(op.name == "custom_vmap_call" for op in stages.advance.walk()):
+        sizes = sizes._replace(layout=Layout.ROWS)
+    unrolled = _UNROLLED_FLOPS / max(step.flops, 1) if scalars else _UNROLLED_LAUNCHES / step.launches
+    return sizes._replace(
+        passes_a_trip=_width(_SECONDS_A_TRIP / seconds, _PASSES_A_TRIP), unrolled=_width(unrolled, _MOST_UNROLLED)
+    )
+
+
+def _width(most: float, enough: int) -> int:
+    """The largest power of two up to `most`, unless a smaller one is `enough`."""
+    return min(2 ** (max(int(most), 1).bit_length() - 1), 2 ** (enough - 1).bit_length())
+
+
+def _sizes(stages: Stages, scalars: bool, runs: int, lanes: int, passes_a_refill: float, seconds: float) -> Sizes:
     columns = lanes >= _COLUMNS_FROM and all(value.aval.ndim <= 1 for value in stages.begin.outputs)
-    queue = min(_OUTPUT_BYTES // _bytes(stages.report.outputs), 64 * lanes)
     return Sizes(
         lanes=lanes,
-        queue=max(queue, lanes),
-        patience=min(math.ceil(lanes * refill / step), 2**30),
-        passes_a_second=math.ceil(_COST_OF_A_SECOND / (step * lanes + 2000)),
+        queue=max(min(_OUTPUT_BYTES // size_in_bytes(stages.report.outputs), max(64 * lanes, runs // 4)), lanes),
+        patience=min(math.ceil(lanes * passes_a_refill), 2**30),
+        passes_a_second=math.ceil(1 / seconds),
         layout=Layout.SCALARS if scalars else Layout.COLUMNS if columns else Layout.ROWS,
-        splits_operations=lanes * lane_bytes >= _SHARED_AMONG_CORES_FROM,
+        splits_operations=lanes * size_in_bytes(stages.begin.outputs) >= _SHARED_AMONG_CORES_FROM,
     )
 
 
 def sizes_alone(stages: Stages) -> Sizes:
     """The sizes for uncut stages, where one pass is a whole run."""
-    queue = min(max(_OUTPUT_BYTES // _bytes(stages.report.outputs), 1), _SCALAR_LANES)
+    queue = min(max(_OUTPUT_BYTES // size_in_bytes(stages.report.outputs), 1), _SCALAR_LANES)
     return Sizes(lanes=1, queue=queue, patience=1, passes_a_second=1, layout=Layout.ALONE, splits_operations=True)
-
-
-def _bytes(values: Iterable[Value]) -> int:
-    return sum(value.aval.size * value.aval.dtype.itemsize for value in values)
-
-
-def _largest(values: Iterable[Value]) -> int:
-    return max((value.aval.size for value in values), default=1)
-
-
-def _cost(program: Program, terms: float = _TERMS_PER_OPERATION) -> float:
-    return sum(_cost_of(operation, terms) for operation in program.operations)
-
-
-def _cost_of(operation: Operation, terms: float) -> float:
-    name, entries = operation.name, _largest(operation.outputs)
-    if name == "dot_general":
-        (summed, _), _ = operation.params["dimension_numbers"]
-        return entries * math.prod(operation.inputs[0].aval.shape[axis] for axis in summed) / terms
-    if name in _FACTORIZATIONS:
-        return entries * min(operation.inputs[0].aval.shape[-2:]) + 1000
-    if name.startswith("reduce"):
-        return _largest(operation.inputs)
-    trips = _TRIPS_OF_A_LOOP if name == "while" else operation.params.get("length", 1)
-    return entries + trips * sum(_cost(body, terms) for body in operation.inner())

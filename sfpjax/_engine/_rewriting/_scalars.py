@@ -28,6 +28,7 @@ def on_scalars(stages: Stages) -> Stages:
     return stages._replace(
         begin=_retrace(stages.begin, shared, split_outputs=True),
         advance=_retrace(stages.advance, shared, split_outputs=True),
+        rare=stages.rare and _retrace(stages.rare, shared, split_outputs=True),
         report=_retrace(stages.report, shared, split_outputs=False),
         status=sum(entries[: stages.status]),
         history=sum(entries[: stages.history]),

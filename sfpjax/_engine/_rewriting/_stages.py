@@ -35,7 +35,7 @@ class _Depends(IntEnum):
 
 
 class Stages(NamedTuple):
-    """A run as four programs. `shared` is what a batch has in common, and `own` what a run keeps constant."""
+    """A run as a few programs. `shared` is what a batch has in common, and `own` what a run keeps constant."""
 
     share: Program  # data → shared
     begin: Program  # shared, number → own, state
@@ -44,6 +44,7 @@ class Stages(NamedTuple):
     names: list[str]  # of the columns
     status: int  # its place in the state
     history: int  # the place in the state from which on it holds the history
+    rare: Program | None = None  # `advance` for the lanes that it defers, by a flag that comes first in the state
 
 
 def cut_into_stages(build: Callable[[list[Array]], Batch], data: list[jax.ShapeDtypeStruct]) -> Stages | None:

@@ -38,17 +38,23 @@ STEPS = {
 }
 
 
-@pytest.mark.sample("in a branch-ROWS", "in a loop-COLUMNS", "*scan*-SCALARS", "*vmap*-COLUMNS", "after*-SCALARS")
-@pytest.mark.parametrize("layout", [Layout.SCALARS, Layout.COLUMNS, Layout.ROWS], ids=lambda layout: layout.name)
+@pytest.mark.sample(
+    "in a branch-ROWS", "in a loop-COLUMNS", "*scan*-SCALARS", "*vmap*-COLUMNS", "after*-SCALARS", "in a loop-GPU"
+)
+@pytest.mark.parametrize(
+    ("layout", "backend"),
+    [("SCALARS", "cpu"), ("COLUMNS", "cpu"), ("ROWS", "cpu"), ("ROWS", "gpu")],
+    ids=["SCALARS", "COLUMNS", "ROWS", "GPU"],
+)
 @pytest.mark.parametrize("where", STEPS)
-def test_a_loop_that_would_never_end_holds_no_other_lane(where, layout, rng):
+def test_a_loop_that_would_never_end_holds_no_other_lane(where, layout, backend, rng):
     class Searching(Method):
         def step(self, state, params):
             return state.advance(STEPS[where](state.x))
 
     problem, starts = sfp.Problem(np.eye(2), Space(), Point(0.0)), 3 * rng.normal(size=(12, 2))
     options = {"stop": "step", "tol": 0.1, "max_steps": 6, "history": "x"}
-    with forced(layout):
+    with forced(Layout[layout], backend):
         runs = sfp.sweep(problem, Searching(), {"x0": starts}, keep_x=True, lanes=8, **options)
     solutions = [sfp.solve(problem, Searching(), x0, **options) for x0 in starts]
     assert_as_solve(runs, solutions)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from batches import assert_as_solve, plan_of
+from batches import assert_as_solve, forced
 
 import sfpjax as sfp
 from sfpjax import methods, operators, sets
@@ -63,13 +63,16 @@ FOR_LISTS = ["Simultaneous", "Extrapolated", "SSPA", "AcceleratedCQ", "Auto"]
 FOR_ONE_SET = ["CQ", "LinearizedDR", "TTP", "GradientProjection", "DouglasRachford", "ModifiedDoubleProjection"]
 
 
-def check(problem, method, lanes, rng):
+def check(problem, method, lanes, rng, backends=("cpu",)):
     """Few steps, so that no method has the time to amplify round-off."""
     starts = rng.normal(size=(2 * lanes + 3, *problem.A.in_shape)) * rng.choice([0.3, 3], (2 * lanes + 3, 1))
     options = {"max_steps": 3, "tol": 1.2345}
-    runs = sfp.sweep(problem, method, {"x0": starts}, keep_x=True, lanes=lanes, **options)
-    assert_as_solve(runs, [sfp.solve(problem, method, x0, **options) for x0 in starts], 1e-7)
-    return plan_of(problem, method, {"x0": starts}, lanes, **options).sizes.layout
+    solutions = [sfp.solve(problem, method, x0, **options) for x0 in starts]
+    for backend in backends:
+        with forced(backend=backend) as plans:
+            runs = sfp.sweep(problem, method, {"x0": starts}, keep_x=True, lanes=lanes, **options)
+        assert_as_solve(runs, solutions, 1e-7)
+    return plans[0].sizes.layout
 
 
 def random_sets(rng, n, lanes):
@@ -97,7 +100,7 @@ def test_a_random_problem(seed):
     names = FOR_LISTS + FOR_ONE_SET * (not isinstance(C, list) and not isinstance(Q, list))
     problem, method = sfp.Problem(A, C, Q), getattr(methods, rng.choice(names))()
     print(problem, method, lanes)
-    check(problem, method, lanes, rng)
+    check(problem, method, lanes, rng, ("cpu", "gpu"))
 
 
 def test_the_tables_hold_every_kind():

@@ -1,4 +1,4 @@
-"""Whatever a step is made of, every layout gives what a loop of `solve` gives."""
+"""Whatever a step is made of, every layout, and the plan for a GPU, gives what a loop of `solve` gives."""
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,15 @@ import sfpjax as sfp
 from sfpjax._engine._pools._sizes import Layout
 from sfpjax.sets import Point, Space
 
+LAYOUTS = [Layout.SCALARS, Layout.COLUMNS, Layout.ROWS]
 
-def check_every_layout(move, n, lanes, rng):
+
+def check_every_layout(move, n, lanes, rng, for_a_gpu=()):
     problem, starts = sfp.Problem(rng.normal(size=(n, n)), Space(), Point(0.0)), rng.normal(size=(3 * lanes, n))
     method, options = Walker(move, jax.random.key(1)), {"max_steps": 3, "stop": lambda x: x[-1] > 0.4}
     solutions = [sfp.solve(problem, method, x0, **options) for x0 in starts]
-    for layout in (Layout.SCALARS, Layout.COLUMNS, Layout.ROWS):
-        with forced(layout) as plans:
+    for layout, backend in [(layout, "cpu") for layout in LAYOUTS] + [(layout, "gpu") for layout in for_a_gpu]:
+        with forced(layout, backend) as plans:
             runs = sfp.sweep(problem, method, {"x0": starts}, keep_x=True, lanes=lanes, **options)
         assert plans[0].sizes.layout is layout
         assert_as_solve(runs, solutions, 1e-8)
@@ -30,7 +32,7 @@ def test_a_random_step(seed):
     move, description = random_move(rng, depth=rng.integers(2, 4))
     print(description)
     n = int(rng.choice([2, 3, 4, 9]))
-    check_every_layout(move, n, lanes=int(rng.choice([n, 8])), rng=rng)
+    check_every_layout(move, n, lanes=int(rng.choice([n, 8])), rng=rng, for_a_gpu=[LAYOUTS[seed % 3]])
 
 
 def test_every_move(rng):
