@@ -1,6 +1,13 @@
 """The papers' methods, exactly as published, and written with the public toolkit alone."""
 
-from sfpjax.methods._published._cq import CQ, AdaptiveCQ, AdaptiveGradientProjection, GradientProjection
+from sfpjax.methods._published._cq import (
+    CQ,
+    TTP,
+    AdaptiveCQ,
+    AdaptiveGradientProjection,
+    GradientProjection,
+    PartialTTP,
+)
 from sfpjax.methods._published._douglas_rachford import (
     AdaptiveLinearizedDR,
     DouglasRachford,
@@ -12,4 +19,3 @@ from sfpjax.methods._published._douglas_rachford import (
 )
 from sfpjax.methods._published._line_search import ArmijoCQ, DoubleProjection, ModifiedDoubleProjection
 from sfpjax.methods._published._simultaneous import SSPA, Extrapolated, Simultaneous
-from sfpjax.methods._published._ttp import TTP, PartialTTP

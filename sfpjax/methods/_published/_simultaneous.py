@@ -32,11 +32,10 @@ def _mix(weights: Array, vectors: PyTree) -> PyTree:
     return jax.tree.map(lambda v: jnp.tensordot(weights[: len(v)], v, 1, precision="highest"), vectors)
 
 
-def _check(weights: ArrayLike | None, name: str) -> None:
-    if weights is not None:
-        require(
-            lambda w: np.isreal(w) & (w.real > 0) & (w.real < np.inf), f"{name} must be positive and finite", weights
-        )
+def _check(**given: ArrayLike | None) -> None:
+    for name, weights in given.items():
+        message = f"{name} must be positive and finite"
+        require(lambda w: np.isreal(w) & (w.real > 0) & (w.real < np.inf), message, 1 if weights is None else weights)
 
 
 def _weights(given: ArrayLike | None, name: str, sets: int, default: float) -> ArrayLike:
@@ -69,8 +68,7 @@ class Simultaneous(Method):
     takes_lists = True
 
     def __check_init__(self) -> None:
-        _check(self.c_weights, "c_weights")
-        _check(self.q_weights, "q_weights")
+        _check(c_weights=self.c_weights, q_weights=self.q_weights)
         if self.omega is not None and not isinstance(self.omega, Set):
             raise ValueError("omega must be one of sfpjax.sets.")
 
@@ -118,8 +116,7 @@ class Extrapolated(Method):
     self_adaptive = True
 
     def __check_init__(self) -> None:
-        _check(self.c_weights, "c_weights")
-        _check(self.q_weights, "q_weights")
+        _check(c_weights=self.c_weights, q_weights=self.q_weights)
 
     def step(self, state: State, params: Params) -> State:
         x, p = state.x, params.at(state.k)
@@ -156,7 +153,7 @@ class SSPA(Method):
     takes_lists = True
 
     def __check_init__(self) -> None:
-        _check(self.weights, "weights")
+        _check(weights=self.weights)
 
     def step(self, state: State, params: Params) -> State:
         x, p = state.x, params.at(state.k)
