@@ -36,7 +36,7 @@ def public_paths(node: PyTree, prefix: Path = ()) -> Iterator[Path]:
     """The places below `node` that a user may name."""
     for name, child in children(node).items():
         if not name.startswith("_"):
-            if not _is_empty(child):
+            if type(child) not in (tuple, list, dict) or child:
                 yield (*prefix, name)
             yield from public_paths(child, (*prefix, name))
 
@@ -104,7 +104,3 @@ def _put_member(sets: SetList, index: int, path: Path, value: PyTree) -> SetList
 def _one_level(node: PyTree) -> tuple[list[tuple[str, PyTree]], PyTree]:
     parts, structure = jax.tree.flatten_with_path(node, is_leaf=lambda part: part is not node)
     return [(jax.tree_util.keystr(keys, simple=True), part) for keys, part in parts], structure
-
-
-def _is_empty(node: PyTree) -> bool:
-    return type(node) in (tuple, list, dict) and not node

@@ -1,23 +1,35 @@
-"""Whole runs of many settings on chosen cases, through the engine, and what each run costs."""
+"""Trying settings on chosen cases: whole runs of many through the engine, and their scores."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from sfpjax._core import cast
 from sfpjax._engine import Batch, Engine, dispatch, local_executor
-from sfpjax._run import Job, Request, Solution, Status
+from sfpjax._problem import AnyProblem
+from sfpjax._run import Job, Request, Solution, Status, solve
 from sfpjax._sweep import Results, row
-from sfpjax._tracing import default_platform
+from sfpjax._tracing import compiled, default_platform
 from sfpjax._tune._cases import Cases
-from sfpjax._tune._fields import with_values
-from sfpjax._tune._transform import MOST_RUNS, Settings
+from sfpjax._tune._descent import Objective
+from sfpjax._tune._transform import MOST_RUNS, Settings, with_values
 
 _STEPS_TO_PREPARE = 80  # an operator that the runs do not share: its norm, or a factor
 _LANES_ON_A_CPU = 32  # a round may have few runs, and an idle lane costs as much as a busy one
+
+
+class Score(NamedTuple):
+    """A method's mean loss and mean steps on the held-out cases."""
+
+    method: PyTree
+    loss: float
+    steps: float
 
 
 class RunResults(NamedTuple):
@@ -37,6 +49,11 @@ class RunResults(NamedTuple):
         with np.errstate(divide="ignore"):
             size = np.nan_to_num(np.log10(self.residual), nan=np.inf)
         return np.log10(1.0 + self.steps) + np.where(self.ended, 0, np.clip(0.3 + size / 100, 0.05, 1))
+
+    def score(self, method: PyTree) -> Score:
+        """That of the method whose runs these are."""
+        loss = self.losses().mean() if np.isfinite(self.residual).all() else np.inf
+        return Score(method, float(loss), float(self.steps.mean()))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,3 +135,26 @@ class _Batch(Batch):
             "residual": solution.residual,
             "tol": job.criterion.tol,
         }
+
+
+def scores_by_loss(methods: list[PyTree], objective: Objective, request: Request, cases: Cases) -> Iterator[Score]:
+    """The first method, and then those with a lower loss after a fixed number of steps, from the lowest."""
+    means = [float(np.mean(np.asarray(_losses(cast(method, cases.dtype), objective, cases)))) for method in methods]
+    losses = np.where(np.isfinite(means), means, np.inf).tolist()
+    for place in [0, *(place for place in np.argsort(losses, kind="stable") if losses[place] < losses[0])]:
+        steps = _steps(cast(methods[place], cases.dtype), cases, request.tol, request.max_steps, request.stop)
+        yield Score(methods[place], losses[place], float(np.mean(np.asarray(steps))))
+
+
+@compiled
+def _losses(method: PyTree, objective: Objective, cases: Cases) -> Array:
+    return cases.map(lambda problem, x0: objective(method, problem, x0))
+
+
+@compiled
+def _steps(method: PyTree, cases: Cases, tol: Array | None, max_steps: Array, stop: PyTree) -> Array:
+    def count(problem: AnyProblem, x0: PyTree) -> Array:
+        solution = solve(problem, method, x0, tol=tol, max_steps=max_steps, stop=stop)  # type: ignore[arg-type]
+        return jnp.where(solution.status == Status.NONFINITE, max_steps, solution.steps)
+
+    return cases.map(count)

@@ -1,7 +1,8 @@
 """`tune`: fit a method's parameters to a problem's starts, or to a family of problems."""
 
+import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -15,11 +16,19 @@ from sfpjax._problem import ProblemLike, as_problem
 from sfpjax._run import Request, Stop, as_method, make_request
 from sfpjax._tune._cases import Cases, as_cases, split, with_more_starts
 from sfpjax._tune._descent import Loss, Objective, default_optimizer, digits_left, train
-from sfpjax._tune._fields import starting_values, step_parameters
-from sfpjax._tune._judge import Tuning, first_better, score_of_runs, scores_by_loss
 from sfpjax._tune._search import ROUNDS, search
-from sfpjax._tune._transform import Settings, Transform, count_of, make_transform, methods_at, rows_of, usable_settings
-from sfpjax._tune._trials import Trials
+from sfpjax._tune._transform import (
+    Settings,
+    Transform,
+    count_of,
+    make_transform,
+    methods_at,
+    rows_of,
+    starting_values,
+    step_parameters,
+    usable_settings,
+)
+from sfpjax._tune._trials import Score, Trials, scores_by_loss
 from sfpjax.methods._form import value_of
 
 _STEPS = 20
@@ -27,6 +36,39 @@ _STEPS_AN_EPOCH = 5500  # of the search on 24 cases; they take about as long as 
 _SAMPLE = 24  # the training cases that size the search and rank trained settings
 _MOST_SEARCHED = 8  # with more numbers to fit than this, gradients carry on from the search
 _MOST_CYCLES = 64
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tuning:
+    """The outcome of `tune`. "Before" is the method given and "after" the one returned, on the held-out cases.
+
+    Attributes:
+        method: the tuned method, or the given one itself if none was better.
+        losses: the mean training loss in each epoch.
+        improved: whether `method` is a new one.
+        held_out: the indices of the starts or problems that were kept from training.
+        loss_before, loss_after: the mean loss.
+        steps_before, steps_after: the mean steps to the stopping rule; a run that fails counts as `max_steps`.
+    """
+
+    method: PyTree
+    losses: np.ndarray
+    improved: bool
+    held_out: np.ndarray
+    loss_before: float
+    loss_after: float
+    steps_before: float
+    steps_after: float
+
+    def __repr__(self) -> str:
+        heading = "Tuned" if self.improved else "Nothing better found than"
+        return (
+            f"{heading} {self.method!r}\n"
+            f"  epochs    {len(self.losses):,}\n"
+            f"  held out  {len(self.held_out):,}\n"
+            f"  loss      {self.loss_before:.4g} → {self.loss_after:.4g}\n"
+            f"  steps     {self.steps_before:,.1f} → {self.steps_after:,.1f}"
+        )
 
 
 @standard_promotion
@@ -87,7 +129,7 @@ def tune(
         return _for_fewest_steps(method, task)
     settings, losses = _descend(method, task)
     scores = scores_by_loss([method, *methods_at(method, settings)], objective, request, cases.take(judged_by))
-    return first_better(scores, losses, judged_by, guard_steps=loss is None)
+    return _first_better(scores, losses, judged_by, guard_steps=loss is None)
 
 
 def _residual_tol(request: Request) -> PyTree:
@@ -144,8 +186,18 @@ def _for_fewest_steps(method: PyTree, task: _Task) -> Tuning:
         finalists, losses = _refine(method, finalists, task, training, sample)
     # The held-out cases are enough to reject a finalist, but would rank them by luck, so the first to pass is taken.
     judging, order = trials.no_worse_than(given), enumerate(methods_at(method, finalists))
-    scores = (score_of_runs(m, judging.run(finalists, n, task.judged_by, trials.max_steps)) for n, m in order)
-    return first_better(chain([score_of_runs(method, before)], scores), losses, task.judged_by, guard_steps=True)
+    scores = (judging.run(finalists, n, task.judged_by, trials.max_steps).score(m) for n, m in order)
+    return _first_better(chain([before.score(method)], scores), losses, task.judged_by, guard_steps=True)
+
+
+def _first_better(scores: Iterator[Score], losses: np.ndarray, held_out: np.ndarray, guard_steps: bool) -> Tuning:
+    """The first method that beats the given one, whose score comes first.
+
+    A gain over a few steps can cost more later, so with `guard_steps` it must also solve in no more steps.
+    """
+    given = next(scores)
+    best = next((s for s in scores if s.loss < given.loss and (s.steps <= given.steps or not guard_steps)), given)
+    return Tuning(best.method, losses, best is not given, held_out, given.loss, best.loss, given.steps, best.steps)
 
 
 def _own_setting(transform: Transform) -> Settings:

@@ -10,7 +10,7 @@ from derivatives import Derivatives, check_second
 from method_cases import STANDALONE as NAMES, fitted
 
 import sfpjax as sfp
-from sfpjax._tune._fields import with_values
+from sfpjax._tune._transform import with_values
 from sfpjax.methods._form._base import parameter_names
 from sfpjax.sets import Ball, Box, HalfSpace, LevelSet
 

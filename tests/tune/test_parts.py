@@ -8,8 +8,7 @@ import sfpjax as sfp
 from sfpjax._core._data import cast
 from sfpjax._tune._cases import as_cases, split, with_more_starts
 from sfpjax._tune._descent import combined_gradient
-from sfpjax._tune._fields import starting_values
-from sfpjax._tune._transform import make_transform, methods_at, usable_settings
+from sfpjax._tune._transform import make_transform, methods_at, starting_values, usable_settings
 from sfpjax.methods import SSPA, AdaptiveGradientProjection, AdaptiveLinearizedDR, DoubleProjection, GeneralLinearizedDR
 from sfpjax.sets import Point, Space
 

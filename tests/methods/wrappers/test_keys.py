@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import sfpjax as sfp
 from sfpjax._tune._cases import as_cases
-from sfpjax._tune._fields import starting_values
+from sfpjax._tune._transform import starting_values
 from sfpjax.methods import CQ, Anchored, Anderson, Inertial
 from sfpjax.methods._form import warn_about_parameters
 
