@@ -21,7 +21,7 @@ from sfpjax._core import Pair, array_dtypes, cast, held, is_traced, norm, when_a
 from sfpjax._host import warn
 from sfpjax._problem._copies import both_sets, origin
 from sfpjax._problem._problem import AnyProblem, Problem, prepare
-from sfpjax._problem._round_off import RTOL, without_round_off
+from sfpjax._problem._round_off import RTOL, inherited_round_off, without_round_off
 from sfpjax._tracing import compiled
 from sfpjax.operators import Operator, probed_terms, small_entries
 from sfpjax.sets import ROUND_OFF, Constraints, Set, by_group, each
@@ -52,9 +52,10 @@ class DefaultTolerance(eqx.Module):
         small = self.gains.y if self.sizes is None else small_entries(problem.A, ones)
         self.small_gains = Pair(ones, small)
 
-        finest, self.floors = without_round_off(problem, self.sizes, self.gains)
+        at_zero = self._constraints(zero, inherited_round_off(problem, self.sizes, zero, self.gains))
+        finest, self.floors = without_round_off(problem, zero, at_zero)
         self.finest = [self._fraction * scale for scale in finest]
-        groups = self._groups(zero)
+        groups = self._groups(at_zero)
         self.grain = self._grain(groups, [0.0] * len(groups))
         allowed = [self._allowed(group, self.grain) for group in groups]
         missed = norm([jnp.where(group.miss > 0, some, 0) for group, some in zip(groups, allowed, strict=True)])
@@ -65,7 +66,7 @@ class DefaultTolerance(eqx.Module):
         """Whether every constraint holds at x. Only a point that round-off decides costs a product with |A|."""
         x = lax.stop_gradient(x)
         point = Pair(x, self.problem.A._apply(x))
-        groups = self._groups(point)
+        groups = self._groups(self._constraints(point))
 
         # An entry of x this small may be nothing but round-off, which a row with a tiny entry would never forgive.
         dust = self.grain / self._fraction
@@ -102,11 +103,13 @@ class DefaultTolerance(eqx.Module):
         sizes = jax.tree.map(jnp.abs, x)
         return Pair(sizes, probed_terms(self.problem.A, x) if self.sizes is None else self.sizes._apply(sizes))
 
-    def _groups(self, point: Pair) -> list["_Group"]:
-        found = by_group(both_sets(self.problem), _constraints, point, self.gains, self.small_gains)
-        found = lax.stop_gradient(found)  # a user's function may close over what is being differentiated
+    def _constraints(self, point: Pair, *more: Pair) -> list[Constraints]:
+        found = by_group(both_sets(self.problem), _constraints, point, self.gains, self.small_gains, *more)
+        return lax.stop_gradient(found)  # a user's function may close over what is being differentiated
+
+    def _groups(self, found: list[Constraints]) -> list["_Group"]:
         return [
-            _Group(c.miss, self._fraction * c.scale + (self._round_off * c.data + floor), finest, *c.responses)
+            _Group(c.miss, self._fraction * c.scale + (self._round_off * c.data + floor), finest, *c.responses[:2])
             for c, finest, floor in zip(found, self.finest, self.floors, strict=True)
         ]
 

@@ -8,6 +8,7 @@ import scipy.sparse
 
 import sfpjax as sfp
 from sfpjax import Problem, Status
+from sfpjax._problem import DefaultTolerance, prepare
 from sfpjax.sets import Box, HalfSpace, Hyperplane, Point, Space
 
 INF, NOISE = np.inf, 0.3 - 0.1 - 0.2
@@ -87,6 +88,12 @@ def test_a_bound_that_should_be_zero_is_met(A, upper, low, high):
 @pytest.mark.parametrize("bounds", [[NOISE, 0], [NOISE, -NOISE], [-1e-12, 1]])
 def test_a_small_number_on_its_own_scale_is_no_round_off(bounds):
     assert sfp.solve(Problem(CHAIN, Box(0, INF), Box(bounds, bounds))).status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize(("large", "dtype"), [(1e14, np.float64), (1e20, np.float64), (1e8, np.float32)])
+def test_a_large_bound_excuses_no_plain_conflict(large, dtype):
+    A, low, high = (np.array(one, dtype) for one in ([[1, 1], [0, 1], [0, 1]], [large, 2, -INF], [INF, INF, 1]))
+    assert not DefaultTolerance(prepare(Problem(A, Box(), Box(low, high)))).accepts(np.array([2 * large, 1.5], dtype))
 
 
 def test_round_off_in_other_kinds_of_set():
