@@ -15,6 +15,7 @@ from sfpjax._core._data import (
     is_key,
     is_numeric,
     is_traced,
+    replace,
     require,
     require_finite,
     require_real,

@@ -218,3 +218,10 @@ class Record(eqx.Module):
 
     def _repr_pretty_(self, printer: PyTree, cycle: bool) -> None:
         printer.text(repr(self))
+
+
+def replace(record: PyTree, **fields: PyTree) -> PyTree:
+    """A copy of a record with other fields, made without its constructor's copies and checks."""
+    copy = object.__new__(type(record))
+    copy.__dict__.update(vars(record), **fields)
+    return copy

@@ -18,7 +18,7 @@ from sfpjax._problem import Problem, ProblemLike, as_problem, both_sets, origin,
 from sfpjax._proof import Certificate, check_certificate
 from sfpjax._run import Solution, Status
 from sfpjax.operators import to_scipy
-from sfpjax.sets import Set
+from sfpjax.sets import Set, entry_bounds, support_of
 
 _SHOWN = 10
 
@@ -129,7 +129,7 @@ def _shaped(flat: np.ndarray, like: Pair) -> PyTree:
 def _half_spaces(name: str, member: Set, places: Array, certificate: np.ndarray) -> _HalfSpaces:
     """Those of one set, whose direction is at these places of the flat certificate."""
     v, rows = certificate[np.asarray(places)], np.ravel(places)
-    if (ends := member._entry_bounds()) is not None and not np.iscomplexobj(v):
+    if (ends := entry_bounds(member)) is not None and not np.iscomplexobj(v):
         used = v != 0
         signs, (lower, upper) = np.sign(v[used]), (np.broadcast_to(end, v.shape)[used] for end in ends)
         entries = zip(np.argwhere(used).tolist(), signs, strict=True)
@@ -140,8 +140,8 @@ def _half_spaces(name: str, member: Set, places: Array, certificate: np.ndarray)
         return _HalfSpaces(list(names), normals, np.where(signs > 0, upper, -lower), np.abs(v[used]))
     if not (weight := float(norm(jnp.asarray(v)))):
         return _HalfSpaces([], scipy.sparse.coo_array((certificate.size, 0)), np.zeros(0), np.zeros(0))
-    unit, center, offset = member._support(jnp.asarray(v / weight))
-    bound = inner(unit, jnp.broadcast_to(center + offset, unit.shape))
+    unit, center, offset = support_of(member, jnp.asarray(v / weight))
+    bound = inner(unit, jnp.add(center, offset))
     normal = scipy.sparse.coo_array((np.ravel(unit.real), (rows, 0 * rows)), (certificate.size, 1))
     return _HalfSpaces([(name, (), None)], normal, np.array([bound]), np.array([weight]))
 

@@ -12,7 +12,7 @@ from sfpjax._explain._names import label_of, named_parts, place
 from sfpjax._problem import ProblemLike, as_problem, as_start, both_sets
 from sfpjax._run import Solution
 from sfpjax.operators import as_input
-from sfpjax.sets import Set
+from sfpjax.sets import Set, entry_bounds
 
 
 class _Fields(NamedTuple):
@@ -71,7 +71,7 @@ def most_violated(problem: ProblemLike, x: PyTree, count: int = 10) -> list[Viol
 
 
 def _violations(name: str, member: Set, point: Array, count: int) -> Iterator[Violation]:
-    if (bounds := member._entry_bounds()) is None:
+    if (bounds := entry_bounds(member)) is None:
         yield Violation(name, (), float(member._violation(point)))
         return
     columns = np.broadcast_arrays(np.abs(member._displacement(point)), point, *bounds)

@@ -11,7 +11,7 @@ from sfpjax._linalg import Inverse, ScaledOperator
 from sfpjax._nearest._lifted import Lifted
 from sfpjax._problem import both_sets, counts, origin, over, times
 from sfpjax.methods import AcceleratedCQ, Auto
-from sfpjax.sets import Product, Set, Sets
+from sfpjax.sets import Set, blockwise, entry_bounds
 
 
 class Factor(Record):
@@ -72,7 +72,7 @@ def factor_of(lifted: Lifted, kept: Factor | None = None) -> Factor:
     Of the sets' data it reads only the equalities that a whole batch has, so a batch shares it.
     """
     problem = lifted.problem
-    equalities = _throughout_batch(_equalities(problem.Q, origin(problem).y))
+    equalities = _throughout_batch(blockwise(problem.Q, _equalities, origin(problem).y))
     if isinstance(Auto().choose(problem), AcceleratedCQ):
         return Factor(equalities, None)
     A = Fit(lifted, Factor(equalities, None)).scaled
@@ -89,10 +89,8 @@ def equality_weight(dtype: np.dtype) -> float:
     return 1e6 if jnp.finfo(dtype).bits == 64 else 1e2
 
 
-def _equalities(Q: Sets, image: Array) -> Array:
-    if isinstance(Q, Product):
-        return jnp.concatenate([_equalities(*block).ravel() for block in Q._blocks(image)]).reshape(image.shape)
-    bounds = Q._entry_bounds() if isinstance(Q, Set) else None
+def _equalities(member: Set, image: Array) -> Array:
+    bounds = entry_bounds(member)
     return jnp.broadcast_to(False if bounds is None else bounds[0] == bounds[1], image.shape)
 
 

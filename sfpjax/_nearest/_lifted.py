@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, as_real, inner, norm, real_size
 from sfpjax._problem import Problem, both_sets, counts, origin, over, project, spread, times, total
-from sfpjax.sets import Space
+from sfpjax.sets import Space, average_within_blocks
 
 _WEIGHT = 1.8  # r for a row of length 1; the distance to the point has the weight 1
 _PROBES = 16  # random vectors, to estimate the row lengths of a large matrix-free A
@@ -88,5 +88,5 @@ def _row_lengths(problem: Problem) -> Array:
         flat, unflatten = as_real(zero)
         probes = jax.random.normal(jax.random.key(0), (_PROBES, flat.size), flat.dtype)
         squares = jnp.mean(jnp.abs(lax.map(lambda probe: A._apply(unflatten(probe)), probes)) ** 2, axis=0)
-    squares = problem.Q._pooled(squares)
+    squares = average_within_blocks(problem.Q, squares)
     return jnp.sqrt(jnp.where((squares > 0) & (squares < jnp.inf), squares, 1))

@@ -35,7 +35,7 @@ from sfpjax._run import (
     without_nan,
 )
 from sfpjax._tracing import compiled
-from sfpjax.sets import LevelSet, Product, Set
+from sfpjax.sets import LevelSet, kinds
 
 _SMALL = 2**12  # entries of an A for which unoptimized code loses milliseconds, and saves seconds of compiling
 _LOOSER = 10.0  # the derivative's relative error, over the value's
@@ -92,7 +92,7 @@ def factorize(problem: ProblemLike) -> Factor:
 
 def _require_projections(problem: AnyProblem) -> None:
     for name in "CQ":
-        for member in jax.tree.leaves(getattr(problem, name), is_leaf=_is_plain_set):
+        for member in kinds(getattr(problem, name)):
             if not member.is_convex:
                 raise ValueError(
                     f"nearest needs convex sets, and {name} holds {type(member).__name__}, which is not convex. "
@@ -103,10 +103,6 @@ def _require_projections(problem: AnyProblem) -> None:
                     f"nearest needs each set's projection, and {name} holds a LevelSet, which has none. Write it with "
                     "sfpjax.sets, as a Ball, an Ellipsoid or a list of HalfSpace, or give its projection to Custom."
                 )
-
-
-def _is_plain_set(node: object) -> bool:
-    return isinstance(node, Set) and not isinstance(node, Product)
 
 
 @compiled

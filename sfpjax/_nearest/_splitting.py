@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from sfpjax._core import Pair, inner, matmul, norm
 from sfpjax._nearest._factor import Fit, equality_weight
 from sfpjax._problem import origin, over
-from sfpjax.sets import Set
+from sfpjax.sets import Set, is_separable
 
 MOST_STEPS = 500
 _RELAXATION = 1.55
@@ -119,7 +119,7 @@ def _is_wide_polyhedron(fit: Fit) -> bool:
     """Whether `_split_rows` applies, and pays."""
     lifted, problem = fit.lifted, fit.problem
     image = origin(problem).y
-    entrywise = lifted.is_free and isinstance(problem.Q, Set) and problem.Q._acts_entrywise()
+    entrywise = lifted.is_free and isinstance(problem.Q, Set) and is_separable(problem.Q)
     return entrywise and fit.scaled.is_wide and image.size >= _LEAST_ROWS and not jnp.iscomplexobj(image)
 
 

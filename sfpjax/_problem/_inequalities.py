@@ -18,7 +18,7 @@ from sfpjax._core import Pair, clip, matmul
 from sfpjax._problem._copies import origin
 from sfpjax._problem._problem import Problem
 from sfpjax.operators import Dense, Triplets, as_matrix
-from sfpjax.sets import Faces, Set, SetList, SetPair, Sets, opened
+from sfpjax.sets import Faces, Set, SetList, SetPair, Sets, huge_to_inf
 
 SIGNS: PyTree = np.array([[-1], [1]], np.int8)
 
@@ -146,4 +146,4 @@ def _rows(kind: Faces) -> Array:
 def _signed(stacks: list[Array]) -> Array:
     """Stacks of lower and upper bounds, joined, with the lower ones negated."""
     bounds = SIGNS * jnp.concatenate(stacks)
-    return opened(0.0, bounds)[1]
+    return huge_to_inf(0.0, bounds)[1]

@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from sfpjax import sets
 from sfpjax._core import Pair, Record, Shape, as_data, as_vector, cast, working_dtype
 from sfpjax.operators import Compose, Difference, Identity, Operator, as_input, as_operator
-from sfpjax.sets import Point, Product, Set, SetList, SetPair, Sets, Space, displacements, violations
+from sfpjax.sets import Product, Set, SetList, SetPair, Sets, displacements, violations
+
+_ALLOW_EMPTY_SHAPE = sets.Space | sets.Point | sets.Box | sets.Ball | sets.Sparsity | sets.DoseVolume
 
 
 class _Feasibility(Record):
@@ -99,7 +102,7 @@ class SplitEquality(_Feasibility):
         self.Q = _as_sets(Q, "Q", self.B.in_shape, "y")
 
     def _standard(self) -> Problem:
-        return _assemble(Difference(self.A, self.B), SetPair(self.C, self.Q), Point(0.0), None)
+        return _assemble(Difference(self.A, self.B), SetPair(self.C, self.Q), sets.Point(0.0), None)
 
 
 AnyProblem = Problem | SplitEquality
@@ -132,7 +135,7 @@ def _needs_entries(member: Set, shape: Shape) -> str | None:
     """Why the set cannot stand for an operator without rows, if it has to. A simplex, for one, would be empty."""
     if isinstance(member, Product):
         return next(filter(None, map(_needs_entries, member.sets, member.sizes)), None)
-    if 0 in shape and not member._may_be_hollow:
+    if 0 in shape and not isinstance(member, _ALLOW_EMPTY_SHAPE):
         return f"a {type(member).__name__} needs at least one entry; where there are no rows, use Space()"
     return None
 
@@ -156,7 +159,7 @@ def prepare(problem: AnyProblem, dtype: np.dtype | None = None) -> Problem:
     dtype = dtype or dtype_of(problem)
     A, C, Q = (part._prepared() for part in cast((problem.A, problem.C, problem.Q), dtype))
     if not A.shape[0]:  # 0 = 0 says as little, and spares every method the case of empty arrays
-        A, Q = _row_of_zeros(A, dtype), Space()
+        A, Q = _row_of_zeros(A, dtype), sets.Space()
     return _assemble(A, C, Q, jnp.zeros(0, dtype))
 
 

@@ -1,14 +1,12 @@
 """The polyhedral part of a problem that is not convex. If that part has no solution, neither has the whole."""
 
-import functools
-
-import equinox as eqx
 import jax
 from jaxtyping import Array
 
+from sfpjax._core import replace
 from sfpjax._problem._copies import both_sets, origin
 from sfpjax._problem._problem import Problem
-from sfpjax.sets import Product, SetList, SetPair, Sets, Space
+from sfpjax.sets import Set, Space, map_parts
 
 
 def polyhedral_relaxation(problem: Problem) -> Problem:
@@ -18,15 +16,9 @@ def polyhedral_relaxation(problem: Problem) -> Problem:
     """
     if both_sets(problem).is_convex:
         return problem
+
+    def relaxed(part: Set, zero: Array) -> Set:
+        return Space() if jax.eval_shape(lambda: part._faces(zero)) is None else part
+
     zero = origin(problem)
-    return eqx.tree_at(lambda p: (p.C, p.Q), problem, (_relaxed(problem.C, zero.x), _relaxed(problem.Q, zero.y)))
-
-
-def _relaxed(sets: Sets, zero: Array) -> Sets:
-    if isinstance(sets, SetPair):
-        return SetPair(_relaxed(sets.first, zero[0]), _relaxed(sets.second, zero[1]))
-    if isinstance(sets, SetList):
-        return eqx.tree_at(lambda s: s.groups, sets, tuple(sets.map_groups(lambda member: _relaxed(member, zero))))
-    if isinstance(sets, Product):
-        return eqx.tree_at(lambda s: s.sets, sets, tuple(_relaxed(*block) for block in sets._blocks(zero)))
-    return Space() if jax.eval_shape(functools.partial(sets._faces, zero)) is None else sets
+    return replace(problem, C=map_parts(problem.C, relaxed, zero.x), Q=map_parts(problem.Q, relaxed, zero.y))

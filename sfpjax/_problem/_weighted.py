@@ -6,23 +6,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._core import Record, as_count, as_data, require, require_real
+from sfpjax import sets
+from sfpjax._core import Record, as_count, as_data, replace, require, require_real
 from sfpjax.operators import Compose, Dense, Diagonal, Linear, Operator, as_operator
-from sfpjax.sets import (
-    Affine,
-    Ball,
-    Box,
-    Custom,
-    HalfSpace,
-    Hyperplane,
-    LevelSet,
-    Point,
-    Set,
-    Slab,
-    Space,
-    Sphere,
-    Union,
-)
 
 
 class Weighted(Record):
@@ -80,49 +66,43 @@ class Weighted(Record):
             return Dense(target.weights[:, None] ** 0.5 * A.matrix / self.weights**0.5)
         return Compose(Diagonal(target.weights**0.5), A, Diagonal(self.weights**-0.5))
 
-    def set(self, given: Set | Sequence[Set]) -> PyTree:
+    def set(self, given: sets.Set | Sequence[sets.Set]) -> PyTree:
         """In coordinates, a set of values or a list of them. Its norms and inner products are read as weighted."""
-        if isinstance(given, list | tuple):
-            return list(map(self.set, given))
-        if isinstance(given, Union):
-            return Union(self.set(list(given.sets)))
-        converted = self._converted(given)
-        if not isinstance(given, Space):
-            changed = {Affine: ("matrix",), Custom: ("args.0",), LevelSet: ("args.0",)}.get(type(converted))
-            object.__setattr__(converted, "_in_coordinates", changed or converted._pointwise)
-        return converted
+        roots, name = self.weights**0.5, type(given).__name__
 
-    def _converted(self, given: Set) -> Set:
-        roots = self.weights**0.5
-
-        def into(field: str) -> Array:
-            return self._fitting(getattr(given, field), f"{type(given).__name__}'s {field}") * roots
+        def scaled(*fields: str) -> sets.Set:
+            values = {field: self._fitting(getattr(given, field), f"{name}'s {field}") * roots for field in fields}
+            return replace(given, **values, _in_coordinates=fields)
 
         match given:
-            case Space():
+            case list() | tuple():
+                return list(map(self.set, given))
+            case sets.Union():
+                return sets.Union(self.set(list(given.sets)))
+            case sets.Space():
                 return given
-            case Point():
-                return Point(into("value"))
-            case Box():
-                return Box(into("lower"), into("upper"))
-            case Ball() | Sphere():
-                return type(given)(into("center"), given.radius)
-            case HalfSpace() | Hyperplane():
-                return type(given)(into("normal"), given.offset)
-            case Slab():
-                return Slab(into("normal"), given.lower, given.upper)
-            case Affine():
-                return Affine(given.matrix / roots.ravel(), given.rhs)
-            case Custom():
+            case sets.Point():
+                return scaled("value")
+            case sets.Box():
+                return scaled("lower", "upper")
+            case sets.Ball() | sets.Sphere():
+                return scaled("center")
+            case sets.HalfSpace() | sets.Hyperplane() | sets.Slab():
+                return scaled("normal")
+            case sets.Affine():
+                return replace(sets.Affine(given.matrix / roots.ravel(), given.rhs), _in_coordinates=("matrix",))
+            case sets.Custom():
                 # σ(v) is the largest ⟨v, √w f⟩ = ⟨v/√w, f⟩ in the weighted inner product.
                 support = given.support and _OnValues(given.support, gives_point=False)
-                return Custom(_OnValues(given.fn, gives_point=True), args=(roots, *given.args), support=support)
-            case LevelSet():
+                custom = sets.Custom(_OnValues(given.fn, gives_point=True), args=(roots, *given.args), support=support)
+                return replace(custom, _in_coordinates=("args.0",))
+            case sets.LevelSet():
                 slope = given.subgradient and _OnValues(given.subgradient, gives_point=True)
-                fn, alpha = _OnValues(given.fn, gives_point=False), given.strong_convexity
-                return LevelSet(fn, 0.0 if alpha is None else alpha, args=(roots, *given.args), subgradient=slope)
+                fn, args = _OnValues(given.fn, gives_point=False), (roots, *given.args)
+                alpha = 0.0 if given.strong_convexity is None else given.strong_convexity
+                return replace(sets.LevelSet(fn, alpha, args=args, subgradient=slope), _in_coordinates=("args.0",))
         raise TypeError(
-            f"A {type(given).__name__} has no weighted form. Write it as a LevelSet, or as a Custom set whose "
+            f"A {name} has no weighted form. Write it as a LevelSet, or as a Custom set whose "
             "projection is the nearest point in the weighted norm."
         )
 

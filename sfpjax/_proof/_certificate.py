@@ -26,7 +26,7 @@ from sfpjax._problem import (
 )
 from sfpjax._tracing import compiled
 from sfpjax.operators import Operator
-from sfpjax.sets import Box, Point, Set, SetList, SetPair, Sets
+from sfpjax.sets import Box, Point, SetList, SetPair, Sets, support_of
 
 SLACK = 16  # the round-off that a proof is allowed, in units of the machine epsilon
 
@@ -151,7 +151,7 @@ def judge(problem: Problem, sizes: Sizes, directions: Pair) -> Verdict:
     length = norm(directions)
     if not problem.A._structure().has_entries:  # only exact scaling keeps u = −A*v where the terms of A*v cancel
         length = jnp.ldexp(jnp.ones_like(length), jnp.frexp(length)[1])
-    supports = setwise(K, _full_support, jax.tree.map(lambda v: ratio(v, length), directions))
+    supports = setwise(K, support_of, jax.tree.map(lambda v: ratio(v, length), directions))
     directions, center, offset = jax.tree.transpose(jax.tree.structure(directions), None, supports)
     gap = -inner(directions, center) - inner(directions, offset)
 
@@ -171,9 +171,3 @@ def judge(problem: Problem, sizes: Sizes, directions: Pair) -> Verdict:
     in_bounds = inner(weights, jax.tree.map(error_in, reach, spread(K, sizes.round_off)))
     proven = jnp.stack(jax.tree.leaves(within)).all() & (gap > slack * terms + in_bounds)
     return Verdict(directions, proven, gap, round_off)
-
-
-def _full_support(member: Set, v: Array) -> tuple[Array, ...]:
-    """The support's fields, each with the shape and the type of v."""
-    fields = (jnp.broadcast_to(field, v.shape) for field in member._support(v))
-    return tuple((field if jnp.iscomplexobj(v) else field.real).astype(v.dtype) for field in fields)

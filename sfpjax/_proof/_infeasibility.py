@@ -16,7 +16,7 @@ from sfpjax._core import Pair, clip, inner, norm, ratio, select, when_any
 from sfpjax._problem import Problem, both_sets, counts, origin, over, shares, spread, times
 from sfpjax._proof._certificate import Verdict, balanced, bounded_part, imbalance, judge, no_verdict, sizes_of
 from sfpjax.operators import Operator
-from sfpjax.sets import Box, Point, SetList, opened
+from sfpjax.sets import Box, Point, SetList, has_support, huge_to_inf
 
 FIRST_LOOK = 64  # the first milestone; each later one has twice the steps
 _SETTLED = 0.99  # of the best residual at the milestone before
@@ -63,7 +63,7 @@ class Search(NamedTuple):
 
 def can_be_proved_infeasible(problem: Problem) -> bool:
     """Whether its kinds of set allow a certificate: Q must take part, unless the sets of C conflict."""
-    return problem.Q._has_support() or isinstance(problem.C, SetList)
+    return has_support(problem.Q) or isinstance(problem.C, SetList)
 
 
 def begin_search(problem: Problem, x0: PyTree) -> Search | None:
@@ -185,12 +185,12 @@ def _impossible_row(problem: Problem, sizes: Operator) -> Array | None:
     zero, image = origin(problem)
     if jnp.iscomplexobj(image):
         return None
-    bounds = jnp.stack(opened(zero + C.lower, zero + C.upper))
+    bounds = jnp.stack(huge_to_inf(zero + C.lower, zero + C.upper))
     endless = jnp.isinf(bounds).astype(zero.dtype)
     low, high = jnp.where(endless, clip(zero, C.lower, C.upper), bounds)
     middle, tilt = jax.vmap(A._apply)(jnp.stack([(low + high) / 2, endless[1] - endless[0]]))
     radius, open_ended = jax.vmap(sizes._apply)(jnp.stack([(high - low) / 2, endless.sum(0)]))
-    lower, upper = opened(Q.lower, Q.upper) if isinstance(Q, Box) else (Q.value, Q.value)
+    lower, upper = huge_to_inf(Q.lower, Q.upper) if isinstance(Q, Box) else (Q.value, Q.value)
     above = jnp.where(open_ended > tilt, -jnp.inf, middle - radius - upper)
     below = jnp.where(open_ended > -tilt, -jnp.inf, lower - middle - radius)
     worst = jnp.arange(image.size).reshape(image.shape) == jnp.argmax(jnp.maximum(above, below))

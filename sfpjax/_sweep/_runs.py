@@ -134,7 +134,7 @@ def _check_problems(given: dict[str, PyTree], axis: Axis) -> None:
                 given = put(given, track.path, row(track.values, index))
             for node in (node for track in tracks for node in along(given, track.path)[::-1]):
                 if isinstance(node, Set):
-                    node._check_values()
+                    node.__check_init__()
             if index == 0:
                 problem = given["problem"]
                 type(problem)(*(getattr(problem, f.name) for f in dataclasses.fields(problem) if f.name[0] != "_"))

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from sfpjax._core import as_data, require_finite, require_real
 from sfpjax._problem import Structures, read_structures
 from sfpjax.plot._style import CURVE_COLORS, DASHES, figure_of, legend_beside, panel
-from sfpjax.sets import Box, DoseVolume, Set
+from sfpjax.sets import Box, DoseVolume, Set, max_violations
 
 _MOST_POINTS = 2000  # on a curve
 
@@ -79,7 +79,7 @@ def _marks(goal: Set, doses: np.ndarray) -> Iterator[_Mark]:
     if not isinstance(goal, Box | DoseVolume):
         return
     percent = 100 * float(goal.fraction) if isinstance(goal, DoseVolume) else 0.0
-    excused = int(goal._excused(doses.size)) if isinstance(goal, DoseVolume) else 0
+    excused = int(max_violations(goal.fraction, doses.size)) if isinstance(goal, DoseVolume) else 0
     below = np.zeros(doses.size, bool) if goal.lower is None else doses < np.asarray(goal.lower)
     above = np.zeros(doses.size, bool) if goal.upper is None else doses > np.asarray(goal.upper)
     for bound, beyond, height, marker in (goal.lower, below, 100 - percent, "^"), (goal.upper, above, percent, "v"):

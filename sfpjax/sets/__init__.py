@@ -4,36 +4,18 @@ Names outside `__all__` are for the package's other folders.
 """
 
 from sfpjax.sets._affine import HalfSpace, Hyperplane, Slab
-from sfpjax.sets._base import (
-    NO_SCALE_FROM as NO_SCALE_FROM,
-    ROUND_OFF as ROUND_OFF,
-    Constraints as Constraints,
-    Faces as Faces,
-    Set,
-)
-from sfpjax.sets._counting import DoseVolume, Sparsity
-from sfpjax.sets._cut import project_with_cut as project_with_cut
+from sfpjax.sets._balls import Ball, L1Ball, Simplex, Sphere, askew
+from sfpjax.sets._base import NO_SCALE_FROM, ROUND_OFF, Constraints, Faces, Set, support_of
+from sfpjax.sets._counting import DoseVolume, Sparsity, interval_of, max_violations
+from sfpjax.sets._cut import project_with_cut
 from sfpjax.sets._equations import Affine
 from sfpjax.sets._level import LevelSet
-from sfpjax.sets._many import (
-    LISTS_NEED as LISTS_NEED,
-    SetList as SetList,
-    SetPair as SetPair,
-    Sets as Sets,
-    by_group as by_group,
-    count as count,
-    displacements as displacements,
-    each as each,
-    parts as parts,
-    violations as violations,
-)
-from sfpjax.sets._product import Product
-from sfpjax.sets._quadratic import Ball, Ellipsoid, SecondOrderCone
-from sfpjax.sets._simple import Box, Custom, Point, Space
-from sfpjax.sets._simplex import L1Ball, Simplex
+from sfpjax.sets._many import LISTS_NEED, SetList, SetPair, Sets, by_group, count, displacements, each, violations
+from sfpjax.sets._parts import average_within_blocks, has_support, is_separable, kinds, map_parts, parts
+from sfpjax.sets._product import Product, blockwise
+from sfpjax.sets._quadratic import Ellipsoid, SecondOrderCone
+from sfpjax.sets._simple import Box, Custom, Point, Space, entry_bounds, huge_to_inf
 from sfpjax.sets._spectral import NuclearBall, PSDCone
-from sfpjax.sets._sphere import Sphere, askew as askew
-from sfpjax.sets._support import opened as opened
 from sfpjax.sets._union import Union
 
 __all__ = [

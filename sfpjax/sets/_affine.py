@@ -1,23 +1,18 @@
 """Sets cut out by one linear function. For complex points, ⟨normal, x⟩ is the real part."""
 
-import math
-
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from sfpjax._core import as_data, clip, inner, is_traced, norm, ratio, require_finite, require_real
-from sfpjax.sets._base import Constraints, Faces, Set, faces, largest_entry
-from sfpjax.sets._simple import check_bounds
-from sfpjax.sets._support import Support, along_interval
+from sfpjax.sets._base import Constraints, Faces, Set, Support, faces, largest_entry
+from sfpjax.sets._simple import check_bounds, interval_support
 
 
 class _Band(Set):
     """{x : lower ≤ ⟨normal, x⟩ ≤ upper}, for the bounds that a subclass names."""
 
-    normal: eqx.AbstractVar[Array]
-    _pointwise = ("normal",)
+    normal: Array
 
     def _bounds(self) -> tuple[ArrayLike, ArrayLike]:
         raise NotImplementedError
@@ -70,35 +65,28 @@ class _Band(Set):
         normal = jnp.broadcast_to(self.normal, v.shape)
         length = norm(normal)
         unit = ratio(normal, length)
-        along, level = along_interval(inner(unit, v), *self._bounds())
+        along, level = interval_support(inner(unit, v), *self._bounds())
         return Support(along * unit, ratio(level, length) * unit)
 
 
-class HalfSpace(_Band):
+class _WithOffset(_Band):
+    offset: Array
+
+    def __init__(self, normal: ArrayLike, offset: ArrayLike) -> None:
+        self.normal = as_data(normal, f"{type(self).__name__}'s normal")
+        self.offset = as_data(offset, f"{type(self).__name__}'s offset")
+        require_real(self.offset, f"{type(self).__name__}'s offset", scalar=True)
+
+
+class HalfSpace(_WithOffset):
     """{x : ⟨normal, x⟩ ≤ offset}."""
 
-    normal: Array
-    offset: Array
-
-    def __init__(self, normal: ArrayLike, offset: ArrayLike) -> None:
-        self.normal = as_data(normal, "HalfSpace's normal")
-        self.offset = as_data(offset, "HalfSpace's offset")
-        require_real(self.offset, "HalfSpace's offset", scalar=True)
-
     def _bounds(self) -> tuple[ArrayLike, ArrayLike]:
-        return -math.inf, self.offset
+        return -np.inf, self.offset
 
 
-class Hyperplane(_Band):
+class Hyperplane(_WithOffset):
     """{x : ⟨normal, x⟩ = offset}."""
-
-    normal: Array
-    offset: Array
-
-    def __init__(self, normal: ArrayLike, offset: ArrayLike) -> None:
-        self.normal = as_data(normal, "Hyperplane's normal")
-        self.offset = as_data(offset, "Hyperplane's offset")
-        require_real(self.offset, "Hyperplane's offset", scalar=True)
 
     def _bounds(self) -> tuple[ArrayLike, ArrayLike]:
         return self.offset, self.offset
@@ -107,7 +95,6 @@ class Hyperplane(_Band):
 class Slab(_Band):
     """{x : lower ≤ ⟨normal, x⟩ ≤ upper}."""
 
-    normal: Array
     lower: Array
     upper: Array
 

@@ -1,6 +1,6 @@
-"""What every set offers."""
+"""The contract of a set, and what users can do with one."""
 
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._core import Record, Shape, as_data, as_vector, is_numeric, norm, touched
-from sfpjax.sets._support import Support
 
-# Bounds this large stand for "none" in users' files, and say nothing of the units.
+# Users' files write large numbers for "no bound". Ignoring one as a scale is harmless, so that begins early.
 NO_SCALE_FROM = 1e15
+INFINITE_FROM = 1e20  # as in other solvers; a proof takes such a bound as absent
 ROUND_OFF = 64  # in units of the machine epsilon
+_POINTWISE = ("center", "lower", "normal", "upper", "value")  # a field of such a name broadcasts to a point's shape
 
 
 class Constraints(NamedTuple):
@@ -25,6 +26,17 @@ class Constraints(NamedTuple):
     responses: tuple[Array, ...]  # the most that each of the given changes to the point's entries can add to `miss`
 
 
+class Support(NamedTuple):
+    """Every point z of the set has ⟨direction, z⟩ ≤ ⟨direction, center + offset⟩.
+
+    The two are kept apart because round-off follows their sizes, and not the size of their sum.
+    """
+
+    direction: Array
+    center: ArrayLike = 0.0
+    offset: ArrayLike = 0.0
+
+
 class Faces(NamedTuple):
     """A polyhedron, for flattened points. Bounds have a first axis of two: lower and upper."""
 
@@ -33,21 +45,77 @@ class Faces(NamedTuple):
     levels: Array  # the bounds on normals @ x
 
 
-class Set(Record):
-    """A nonempty closed set: the type of everything in `sfpjax.sets`."""
-
-    # The fields that must broadcast to the shape of a point.
-    _pointwise: ClassVar[tuple[str, ...]] = ()
-    # Whether it has a meaning for a point without entries, as for an A without rows.
-    _may_be_hollow: ClassVar[bool] = False
-    _holds_matrices: ClassVar[bool] = False
-    # The fields that `Weighted.set` has turned from values into coordinates.
-    _in_coordinates: tuple[str, ...] = eqx.field(static=True, init=False, default=(), repr=False)
+class ClosedSet(Record):
+    """What a kind of set must provide (`_project`), and what it may override. Underscore methods check no argument."""
 
     @property
     def is_convex(self) -> bool:
         """Whether its kind is convex, whatever its data. A `Custom` or a `LevelSet` is taken to be."""
         return True
+
+    def relax(self: PyTree, x: ArrayLike) -> "Set":
+        """A superset that can be projected onto, tight near x: the set itself, level sets aside."""
+        return self
+
+    def _project(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _displacement(self, x: Array) -> Array:
+        return x - self._project(x)
+
+    def _violation(self, x: Array) -> Array:
+        return norm(self._displacement(x))
+
+    def _prepared(self) -> Self:
+        """The same set with its factorization, if it needs one, done."""
+        return self
+
+    def _check_values(self) -> None:
+        """Raise if the data is nonsense."""
+
+    def _misfit(self, shape: Shape) -> str | None:
+        """Why the set cannot hold points of this shape, if it cannot."""
+        for name, own in pointwise_shapes(self).items():
+            fits = all(a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False))
+            if len(own) > len(shape) or not fits:
+                return f"its {name} has shape {own}, and must be a number or have shape {shape}"
+        return None
+
+    def _size(self, x: Array) -> Array:
+        """The size of the set's numbers whose round-off enters the violation at x, or 0 if that is not known."""
+        return largest_entry(self)
+
+    def _extent(self) -> Array:
+        """How wide the set is, wherever it lies, or 0 if that is not known. The next two defaults use it."""
+        return jnp.asarray(0.0)
+
+    def _constraints(self, x: Array, changes: tuple[Array, ...]) -> Constraints:
+        """What the default tolerance judges. Unless a kind knows better, the whole set is one constraint."""
+        length = norm(x)
+        extent = jnp.where(jnp.isfinite(self._extent()), self._extent(), 0).astype(length.dtype)
+        return Constraints(self._violation(x), jnp.minimum(extent, length), extent, tuple(map(norm, changes)))
+
+    def _bound_sizes(self, zero: Array) -> tuple[Array, Array]:
+        """The magnitudes of the two numbers that each constraint names; 0 or infinite for one that it lacks."""
+        return self._violation(zero), jnp.asarray(self._extent())
+
+    def _support(self, v: Array) -> Support:
+        """For proofs: the bound along the direction nearest to v in which the set has one. By default that is 0."""
+        return Support(jnp.zeros_like(v))
+
+    def _faces(self, zero: Array) -> Faces | None:
+        """For `InteriorPoint`: its constraints on real points like `zero`, if it is a polyhedron that lists them."""
+        return None
+
+
+class Set(ClosedSet):
+    """A nonempty closed set: the type of everything in `sfpjax.sets`."""
+
+    # The fields that `Weighted.set` has turned from values into coordinates, and that a sweep must not replace.
+    _in_coordinates: tuple[str, ...] = eqx.field(static=True, init=False, default=(), repr=False)
+
+    def __check_init__(self) -> None:
+        self._check_values()
 
     def project(self, x: ArrayLike) -> Array:
         """The nearest point of the set, P(x)."""
@@ -66,91 +134,9 @@ class Set(Record):
         point = touched(self._as_point(x))
         violation = self._violation(point)
         if tol is None:
-            tol = ROUND_OFF * float(jnp.finfo(violation.dtype).eps) * point.size**0.25 * self._reach(point)
+            size, eps = self._size(point), float(jnp.finfo(violation.dtype).eps)
+            tol = ROUND_OFF * eps * point.size**0.25 * (norm(point) + jnp.where(size > 0, size, 1))
         return jnp.isfinite(violation) & (violation <= as_data(tol, "tol"))
-
-    def relax(self, x: ArrayLike) -> "Set":
-        """A superset that can be projected onto, tight near x: the set itself, level sets aside."""
-        return self
-
-    def _project(self, x: Array) -> Array:
-        raise NotImplementedError
-
-    def _displacement(self, x: Array) -> Array:
-        return x - self._project(x)
-
-    def _violation(self, x: Array) -> Array:
-        return norm(self._displacement(x))
-
-    def _size(self, x: Array) -> Array:
-        """A length typical of the set, in the space of x, or 0 if it has none."""
-        return largest_entry(self)
-
-    def _reach(self, x: Array) -> Array:
-        """The size of the numbers whose round-off enters the violation at x."""
-        size = self._size(x)
-        return norm(x) + jnp.where(size > 0, size, 1)
-
-    def _extent(self) -> Array:
-        """How wide the set is, wherever it lies, or 0 if that is not known."""
-        return jnp.asarray(0.0)
-
-    def _constraints(self, x: Array, changes: tuple[Array, ...]) -> Constraints:
-        """What the default tolerance judges. Unless a kind knows better, the whole set is one constraint."""
-        length = norm(x)
-        extent = jnp.where(jnp.isfinite(self._extent()), self._extent(), 0).astype(length.dtype)
-        return Constraints(self._violation(x), jnp.minimum(extent, length), extent, tuple(map(norm, changes)))
-
-    def _bound_sizes(self, zero: Array) -> tuple[Array, Array]:
-        """The magnitudes of the two numbers that each constraint names; 0 or infinite for one that it lacks."""
-        return self._violation(zero), jnp.asarray(self._extent())
-
-    def _support(self, v: Array) -> Support:
-        """The bound along the direction nearest to v in which the set has one. Proofs need it."""
-        return Support(jnp.zeros_like(v))
-
-    def _has_support(self) -> bool:
-        return type(self)._support is not Set._support
-
-    def _acts_entrywise(self) -> bool:
-        """Whether its projection stays the same if each entry is measured in a unit of its own."""
-        return False
-
-    def _pooled(self, values: Array) -> Array:
-        """The values, averaged over the entries that must share a unit."""
-        return values if self._acts_entrywise() else jnp.broadcast_to(values.mean(), values.shape)
-
-    def _entry_bounds(self) -> tuple[ArrayLike, ArrayLike] | None:
-        """The lower and upper bounds, if the set is nothing but those on each entry."""
-        return None
-
-    def _faces(self, zero: Array) -> Faces | None:
-        """Its constraints on real points like `zero`, if it lists them as a polyhedron."""
-        bounds = self._entry_bounds()
-        return None if bounds is None else faces(zero, entries=bounds)
-
-    def _inset(self, margin: Array) -> Self:
-        """The set with its bounds on entries, if it has any, moved inward by this share of their size."""
-        return self
-
-    def _prepared(self) -> Self:
-        """The same set with its factorization, if it needs one, done."""
-        return self
-
-    def _check_values(self) -> None:
-        """Raise if the data is nonsense."""
-
-    def __check_init__(self) -> None:
-        self._check_values()
-
-    def _misfit(self, shape: Shape) -> str | None:
-        """Why the set cannot hold points of this shape, if it cannot."""
-        for name in self._pointwise:
-            own = np.shape(getattr(self, name))
-            fits = all(a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False))
-            if len(own) > len(shape) or not fits:
-                return f"its {name} has shape {own}, and must be a number or have shape {shape}"
-        return None
 
     def _as_point(self, x: ArrayLike) -> Array:
         point = as_vector(x)
@@ -165,6 +151,17 @@ class NonConvex(Set):
     @property
     def is_convex(self) -> bool:
         return False
+
+
+def pointwise_shapes(member: ClosedSet) -> dict[str, Shape]:
+    """The shapes of the fields that must broadcast to that of a point."""
+    return {name: np.shape(field) for name, field in vars(member).items() if name in _POINTWISE}
+
+
+def support_of(member: Set, v: Array) -> Support:
+    """The set's support along v, with every field in the shape and the type of v."""
+    fields = (jnp.broadcast_to(field, v.shape) for field in member._support(v))
+    return Support(*((field if jnp.iscomplexobj(v) else field.real).astype(v.dtype) for field in fields))
 
 
 def faces(zero: Array, normals: PyTree = (), levels: PyTree = (0.0, 0.0), entries: PyTree = (-np.inf, np.inf)) -> Faces:

@@ -1,45 +1,36 @@
 """Sets that bound each entry, but excuse a number of them."""
 
-from typing import Self
-
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._core import as_data, require, require_real
-from sfpjax.sets._base import Constraints, NonConvex, Set, like
-from sfpjax.sets._simple import Box, Point, check_bounds, inset
-from sfpjax.sets._support import Support
+from sfpjax._core import as_data, replace, require, require_real
+from sfpjax.sets._base import Constraints, NonConvex, Set, Support, like
+from sfpjax.sets._simple import Box, Point, check_bounds
 
 _PAIRWISE_UP_TO = 32  # entries, for which comparing all pairs beats a sort
 _MOST_ROUNDING = 0.01  # of one entry, lest float32 excuse a whole one among millions
 
 
 class _AllButSome(NonConvex):
-    """The points of which all entries but `_excused` meet `_bounds`.
+    """The points of which all but `_max_violations` entries meet `_bounds`.
 
     The nearest one leaves the entries that miss by most as they are, and among equals the first.
     """
 
-    _may_be_hollow = True
-
     def _bounds(self) -> Set:
         raise NotImplementedError
 
-    def _excused(self, size: int) -> Array:
+    def _max_violations(self, size: int) -> Array:
         raise NotImplementedError
 
     def _project(self, x: Array) -> Array:
         bounded = self._bounds()._project(x)
-        return jnp.where(_largest(jnp.abs(x - bounded), self._excused(x.size)), x, bounded)
+        return jnp.where(_largest(jnp.abs(x - bounded), self._max_violations(x.size)), x, bounded)
 
     def _size(self, x: Array) -> Array:
         return self._bounds()._size(x)
-
-    def _reach(self, x: Array) -> Array:
-        return self._bounds()._reach(x)
 
     def _constraints(self, x: Array, changes: tuple[Array, ...]) -> Constraints:
         return self._bounds()._constraints(x, changes)._replace(miss=jnp.abs(self._displacement(x)))
@@ -50,7 +41,7 @@ class _AllButSome(NonConvex):
     def _support(self, v: Array) -> Support:
         # If even one entry is excused, the convex hull has no bounds.
         support = self._bounds()._support(v)
-        return support._replace(direction=jnp.where(self._excused(v.size) == 0, support.direction, 0))
+        return support._replace(direction=jnp.where(self._max_violations(v.size) == 0, support.direction, 0))
 
 
 class Sparsity(_AllButSome):
@@ -69,7 +60,7 @@ class Sparsity(_AllButSome):
     def _bounds(self) -> Set:
         return Point(0.0)
 
-    def _excused(self, size: int) -> Array:
+    def _max_violations(self, size: int) -> Array:
         return jnp.round(jnp.minimum(self.count, size)).astype(jnp.int32)
 
 
@@ -82,7 +73,6 @@ class DoseVolume(_AllButSome):
     lower: Array | None
     upper: Array | None
     fraction: Array
-    _pointwise = ("lower", "upper")
 
     def __init__(self, *, lower: ArrayLike | None = None, upper: ArrayLike | None = None, fraction: ArrayLike) -> None:
         if lower is None and upper is None:
@@ -92,30 +82,32 @@ class DoseVolume(_AllButSome):
         self.fraction = as_data(fraction, "DoseVolume's fraction")
 
     def _check_values(self) -> None:
-        check_bounds(*self._interval(), "DoseVolume")
+        check_bounds(*interval_of(self), "DoseVolume")
         require_real(self.fraction, "DoseVolume's fraction", scalar=True)
         message = "DoseVolume's fraction must be from 0 to 1, such as 0.05 for 5%"
         require(lambda fraction: (fraction >= 0) & (fraction <= 1), message, self.fraction)
 
-    def _interval(self) -> tuple[PyTree, PyTree]:
-        return -np.inf if self.lower is None else self.lower, np.inf if self.upper is None else self.upper
-
     def _bounds(self) -> Set:
-        # Not by the constructor, which would copy and check the bounds at every call.
-        return eqx.tree_at(lambda box: (box.lower, box.upper), Box(0.0, 1.0), self._interval())
+        lower, upper = interval_of(self)
+        return replace(Box(), lower=lower, upper=upper)
 
-    def _excused(self, size: int) -> Array:
-        # A fraction may carry the round-off of numbers up to 1: 0.29 of 100 is 29, and 1 − 0.9995 of 10,000 is 5.
-        share = jnp.asarray(self.fraction) * size
-        eps = float(jnp.finfo(share.dtype).eps)
-        return jnp.floor(share + jnp.maximum(2 * eps * share, min(2 * eps * size, _MOST_ROUNDING))).astype(jnp.int32)
+    def _max_violations(self, size: int) -> Array:
+        return max_violations(self.fraction, size)
 
     def _project(self, x: Array) -> Array:
         return like(x, super()._project(x.real))
 
-    def _inset(self, margin: Array) -> Self:
-        moved = inset(*self._interval(), margin)
-        return eqx.tree_at(lambda goal: (goal.lower, goal.upper), self, moved, is_leaf=lambda leaf: leaf is None)
+
+def max_violations(fraction: ArrayLike, size: int) -> Array:
+    """⌊fraction·size⌋, allowing for the round-off of numbers up to 1: 0.29 of 100 is 29, 1 − 0.9995 of 10,000 is 5."""
+    share = jnp.asarray(fraction) * size
+    eps = float(jnp.finfo(share.dtype).eps)
+    return jnp.floor(share + jnp.maximum(2 * eps * share, min(2 * eps * size, _MOST_ROUNDING))).astype(jnp.int32)
+
+
+def interval_of(bounded: Box | DoseVolume) -> tuple[PyTree, PyTree]:
+    """The lower and upper bounds, with infinity for one that was not given."""
+    return -np.inf if bounded.lower is None else bounded.lower, np.inf if bounded.upper is None else bounded.upper
 
 
 def _largest(sizes: Array, count: Array) -> Array:

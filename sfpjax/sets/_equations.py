@@ -11,9 +11,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike
 
-from sfpjax._core import Shape, as_data, is_traced, matmul, norm, ratio, require_finite
-from sfpjax.sets._base import Constraints, Faces, Set, faces
-from sfpjax.sets._support import Support
+from sfpjax._core import Shape, as_data, is_traced, matmul, norm, ratio, replace, require_finite
+from sfpjax.sets._base import Constraints, Faces, Set, Support, faces
 
 
 class Affine(Set):
@@ -46,15 +45,13 @@ class Affine(Set):
         return None if columns == size else f"its matrix has {columns} columns, and must have {size}"
 
     def _prepared(self) -> Self:
-        if self._orthonormal is not None:
-            return self
-        system = _orthonormalize(jnp.asarray(self.matrix), self.rhs)
-        return eqx.tree_at(lambda s: s._orthonormal, self, system, is_leaf=lambda leaf: leaf is None)
+        return replace(self, _orthonormal=self._system())
+
+    def _system(self) -> tuple[Array, Array]:
+        return self._orthonormal or _orthonormalize(jnp.asarray(self.matrix), self.rhs)
 
     def _displacement(self, x: Array) -> Array:
-        system = self._prepared()._orthonormal
-        assert system is not None
-        rows, levels = system
+        rows, levels = self._system()
         return matmul((matmul(rows, x.ravel()) - levels).conj(), rows).conj().reshape(x.shape)
 
     def _project(self, x: Array) -> Array:
@@ -88,9 +85,7 @@ class Affine(Set):
         return faces(zero, self.matrix, (self.rhs, self.rhs))
 
     def _support(self, v: Array) -> Support:
-        system = self._prepared()._orthonormal
-        assert system is not None
-        rows, levels = system
+        rows, levels = self._system()
         return Support(*(matmul(c.conj(), rows).conj().reshape(v.shape) for c in (matmul(rows, v.ravel()), levels)))
 
     def _size(self, x: Array) -> Array:

@@ -24,10 +24,9 @@ from sfpjax._core import (
     when_differentiating,
 )
 from sfpjax._tracing import call_users
-from sfpjax.sets._base import Constraints, Set, largest_entry
+from sfpjax.sets._base import Constraints, Set, Support, largest_entry
 from sfpjax.sets._bundle import support_by_cuts
 from sfpjax.sets._cut import CurvedCut, Cut
-from sfpjax.sets._support import Support
 
 
 class LevelSet(Set):

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import Pair, Stacked, is_numeric, norm, signature, stack
+from sfpjax._core import Pair, Stacked, is_numeric, norm, replace, signature, stack
 from sfpjax.sets._base import Set
-from sfpjax.sets._product import Product
 
 LISTS_NEED = "For lists of sets use Auto, GraphSplitting, AcceleratedCQ, Simultaneous, Extrapolated or SSPA."
 
@@ -79,18 +78,8 @@ class SetList(Stacked):
         order = sorted(range(len(self)), key=self.places.__getitem__)
         return grouped if order == sorted(order) else grouped[np.argsort(order)]
 
-    def _has_support(self) -> bool:
-        return any(group._has_support() for group in self.groups)
-
-    def _pooled(self, values: Array) -> Array:
-        entrywise = all(group._acts_entrywise() for group in self.groups)
-        return values if entrywise else jnp.broadcast_to(values.mean(), values.shape)
-
-    def _inset(self, margin: Array) -> "SetList":
-        return eqx.tree_at(lambda s: s.groups, self, tuple(self.map_groups(lambda s: s._inset(margin))))
-
     def _prepared(self) -> "SetList":
-        return eqx.tree_at(lambda s: s.groups, self, tuple(self.map_groups(lambda s: s._prepared())))
+        return replace(self, groups=tuple(self.map_groups(lambda member: member._prepared())))
 
 
 def _row(group: Set, row: int) -> Set:
@@ -119,9 +108,6 @@ class SetPair(Set):
     def _violation(self, x: PyTree) -> Array:
         return norm(violations(self, x))
 
-    def _pooled(self, values: PyTree) -> PyTree:
-        return Pair(self.first._pooled(values[0]), self.second._pooled(values[1]))
-
     def _prepared(self) -> "SetPair":
         return SetPair(self.first._prepared(), self.second._prepared())
 
@@ -137,21 +123,6 @@ def count(sets: Sets) -> int:
     if isinstance(sets, SetPair):
         return max(count(sets.first), count(sets.second))
     return len(sets) if isinstance(sets, SetList) else 1
-
-
-def parts(sets: Sets, x: Array, name: str = "", *, stacked: bool = False) -> Iterator[tuple[str, Set, Array]]:
-    """Each set within lists and products: its name, such as "Q[1].sets[0]", the set, and its block of x.
-
-    With `stacked`, x has a row for each set of a list, as a certificate does.
-    """
-    if isinstance(sets, SetList):
-        for index, member in enumerate(sets):
-            yield from parts(member, x[index] if stacked else x, f"{name}[{index}]")
-    elif isinstance(sets, Product):
-        for index, (member, block) in enumerate(sets._blocks(x)):
-            yield from parts(member, block, f"{name}.sets[{index}]")
-    else:
-        yield name, sets, x
 
 
 def each(sets: Sets, fn: Callable[[Set, Array], Array], x: PyTree) -> Array:

@@ -9,11 +9,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._core import Shape, as_shape, norm
-from sfpjax.sets._base import Constraints, Faces, Set, joined
-from sfpjax.sets._support import Support
+from sfpjax._core import Shape, as_shape, norm, replace
+from sfpjax.sets._base import Constraints, Faces, Set, Support, joined, pointwise_shapes, support_of
 
 
 class Product(Set):
@@ -52,80 +51,61 @@ class Product(Set):
 
     def relax(self, x: ArrayLike) -> Set:
         """The product of the factors' relaxations."""
-        relaxed = tuple(member.relax(block) for member, block in self._blocks(self._as_point(x)))
-        return eqx.tree_at(lambda product: product.sets, self, relaxed)
-
-    def _blocks(self, x: Array) -> list[tuple[Set, Array]]:
-        ends = list(accumulate(map(math.prod, self.sizes)))
-        parts = zip(self.sets, jnp.split(x.ravel(), ends[:-1]), self.sizes, strict=True)
-        return [(member, part.reshape(shape)) for member, part, shape in parts]
-
-    def _blockwise(self, fn: Callable[[Set, Array], Array], x: Array) -> Array:
-        return jnp.concatenate([fn(member, block).ravel() for member, block in self._blocks(x)])
+        return replace(self, sets=tuple(member.relax(block) for member, block in blocks(self, self._as_point(x))))
 
     def _project(self, x: Array) -> Array:
-        return self._blockwise(lambda member, block: member._project(block), x).reshape(x.shape)
+        return blockwise(self, lambda member, block: member._project(block), x)
 
     def _displacement(self, x: Array) -> Array:
-        return self._blockwise(lambda member, block: member._displacement(block), x).reshape(x.shape)
+        return blockwise(self, lambda member, block: member._displacement(block), x)
 
     def _violation(self, x: Array) -> Array:
-        return norm(self._blockwise(lambda member, block: member._violation(block), x))
+        return norm(joined([member._violation(block) for member, block in blocks(self, x)]))
 
     def _size(self, x: Array) -> Array:
-        return jnp.max(self._blockwise(lambda member, block: member._size(block), x))
-
-    def _reach(self, x: Array) -> Array:
-        return jnp.max(self._blockwise(lambda member, block: member._reach(block), x))
+        return jnp.max(joined([member._size(block) for member, block in blocks(self, x)]))
 
     def _constraints(self, x: Array, changes: tuple[Array, ...]) -> Constraints:
-        factors = [
-            member._constraints(block, tuple(change for _, change in own))
-            for (member, block), *own in zip(*map(self._blocks, (x, *changes)), strict=True)
-        ]
-        return joined(factors)
+        factors = zip(*(blocks(self, array) for array in (x, *changes)), strict=True)
+        return joined([member._constraints(block, tuple(part for _, part in own)) for (member, block), *own in factors])
 
     def _bound_sizes(self, zero: Array) -> tuple[Array, Array]:
-        return joined([member._bound_sizes(block) for member, block in self._blocks(zero)])
+        return joined([member._bound_sizes(block) for member, block in blocks(self, zero)])
 
     def _support(self, v: Array) -> Support:
-        blocks = [
-            [jnp.broadcast_to(field, block.shape).ravel() for field in member._support(block)]
-            for member, block in self._blocks(v)
-        ]
-        return Support(*(jnp.concatenate(fields).reshape(v.shape) for fields in zip(*blocks, strict=True)))
+        return Support(*(field.reshape(v.shape) for field in joined([support_of(*one) for one in blocks(self, v)])))
 
     def _faces(self, zero: Array) -> Faces | None:
-        factors = [member._faces(block) for member, block in self._blocks(zero)]
+        factors = [member._faces(block) for member, block in blocks(self, zero)]
         if any(factor is None for factor in factors):
             return None
         entries, normals, levels = zip(*factors, strict=True)
         return Faces(jnp.hstack(entries), block_diag(*normals), jnp.hstack(levels))
 
-    def _has_support(self) -> bool:
-        return any(member._has_support() for member in self.sets)
-
-    def _acts_entrywise(self) -> bool:
-        return all(member._acts_entrywise() for member in self.sets)
-
-    def _pooled(self, values: Array) -> Array:
-        if self._acts_entrywise():
-            return values
-        return self._blockwise(lambda member, block: member._pooled(block), values).reshape(values.shape)
-
-    def _inset(self, margin: Array) -> Self:
-        return eqx.tree_at(lambda product: product.sets, self, tuple(s._inset(margin) for s in self.sets))
-
     def _prepared(self) -> Self:
-        return eqx.tree_at(lambda product: product.sets, self, tuple(s._prepared() for s in self.sets))
+        return replace(self, sets=tuple(member._prepared() for member in self.sets))
 
     def _misfit(self, shape: Shape) -> str | None:
         total, size = sum(map(math.prod, self.sizes)), math.prod(shape)
         return None if total == size else f"its sizes add up to {total}, and must add up to {size}"
 
 
+def blocks(product: Product, x: Array) -> list[tuple[Set, Array]]:
+    """Each factor, with its block of x."""
+    ends = list(accumulate(map(math.prod, product.sizes)))
+    parts = zip(product.sets, jnp.split(x.ravel(), ends[:-1]), product.sizes, strict=True)
+    return [(member, part.reshape(shape)) for member, part, shape in parts]
+
+
+def blockwise(sets: PyTree, fn: Callable[[Set, Array], Array], x: Array) -> Array:
+    """`fn(sets, x)`, which has the shape of x; for a product, put together from that of each factor and its block."""
+    if not isinstance(sets, Product):
+        return fn(sets, x)
+    return joined([blockwise(member, fn, block) for member, block in blocks(sets, x)]).reshape(x.shape)
+
+
 def _own_shape(member: Set, index: int) -> Shape:
-    shape = np.broadcast_shapes(*(np.shape(getattr(member, name)) for name in member._pointwise))
+    shape = np.broadcast_shapes(*pointwise_shapes(member).values())
     if not shape:
         raise ValueError(f"Product needs sizes: set {index}, {member!r}, fits blocks of any size.")
     return shape

@@ -1,9 +1,8 @@
-"""Balls, ellipsoids and the second-order cone."""
+"""Ellipsoids and the second-order cone."""
 
 import math
 from typing import Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,47 +18,12 @@ from sfpjax._core import (
     norm,
     positive_part,
     ratio,
+    replace,
     require_finite,
-    require_size,
     root,
     when_differentiating,
 )
-from sfpjax.sets._base import Set, largest_entry, like
-from sfpjax.sets._support import Support, of_ball
-
-
-class Ball(Set):
-    """{x : ‖x − center‖ ≤ radius}."""
-
-    center: Array
-    radius: Array
-    _pointwise = ("center",)
-    _may_be_hollow = True
-
-    def __init__(self, center: ArrayLike, radius: ArrayLike) -> None:
-        self.center = as_data(center, "Ball's center")
-        self.radius = as_data(radius, "Ball's radius")
-
-    def _check_values(self) -> None:
-        require_finite(self.center, "Ball's center")
-        require_size(self.radius, "Ball's radius")
-
-    def _project(self, x: Array) -> Array:
-        distance = norm(x - self.center)
-        shrink = ratio(jnp.minimum(self.radius, distance), distance)
-        return jnp.where(distance <= self.radius, x, self.center + shrink * (x - self.center))
-
-    def _displacement(self, x: Array) -> Array:
-        return ratio(self._violation(x), norm(x - self.center)) * (x - self.center)
-
-    def _violation(self, x: Array) -> Array:
-        return positive_part(norm(x - self.center) - self.radius)
-
-    def _extent(self) -> Array:
-        return self.radius
-
-    def _support(self, v: Array) -> Support:
-        return of_ball(self.radius, v, self.center, ratio(v, norm(v)))
+from sfpjax.sets._base import Set, Support, largest_entry, like
 
 
 class Ellipsoid(Set):
@@ -68,7 +32,6 @@ class Ellipsoid(Set):
     center: Array
     matrix: Array
     _spectrum: tuple[Array, Array] | None
-    _pointwise = ("center",)
 
     def __init__(self, center: ArrayLike, matrix: ArrayLike) -> None:
         self.center = as_data(center, "Ellipsoid's center")
@@ -96,17 +59,17 @@ class Ellipsoid(Set):
         return super()._misfit(shape)
 
     def _prepared(self) -> Self:
+        return replace(self, _spectrum=self._eigenpairs())
+
+    def _eigenpairs(self) -> tuple[Array, Array]:
         if self._spectrum is not None:
-            return self
+            return self._spectrum
         values, vectors = jnp.linalg.eigh(lax.stop_gradient(self.matrix))
-        spectrum = positive_part(values), vectors
-        return eqx.tree_at(lambda s: s._spectrum, self, spectrum, is_leaf=lambda leaf: leaf is None)
+        return positive_part(values), vectors
 
     def _project(self, x: Array) -> Array:
         # The nearest point is center + (I + μM)⁻¹(x − center), for the μ that lands on the boundary.
-        spectrum = self._prepared()._spectrum
-        assert spectrum is not None
-        values, vectors = spectrum
+        values, vectors = self._eigenpairs()
         offset = (x - self.center).ravel().astype(jnp.result_type(x, vectors))
         matrix = (self.matrix + self.matrix.conj().T) / 2
 
@@ -140,9 +103,7 @@ class Ellipsoid(Set):
         return ratio(1.0, root(jnp.max(jnp.abs(self.matrix))))
 
     def _support(self, v: Array) -> Support:
-        spectrum = self._prepared()._spectrum
-        assert spectrum is not None
-        values, vectors = spectrum
+        values, vectors = self._eigenpairs()
         # Lowering the eigenvalues by their round-off only makes the set larger.
         values = values - 4 * len(values) * float(jnp.finfo(values.dtype).eps) * values[-1]
         along = jnp.where(values > 0, matmul(v.ravel().conj(), vectors).conj(), 0)

@@ -1,12 +1,9 @@
 """Sets that act entry by entry, and a user's own projection."""
 
 from collections.abc import Callable
-from typing import Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._core import (
@@ -22,14 +19,11 @@ from sfpjax._core import (
     require_real,
 )
 from sfpjax._tracing import call_users
-from sfpjax.sets._base import Constraints, Faces, Set, faces, like
-from sfpjax.sets._support import Support, along_interval
+from sfpjax.sets._base import INFINITE_FROM, Constraints, Faces, Set, Support, faces, like
 
 
 class Space(Set):
     """The whole space: no constraint."""
-
-    _may_be_hollow = True
 
     def _project(self, x: Array) -> Array:
         return x
@@ -37,31 +31,25 @@ class Space(Set):
     def _faces(self, zero: Array) -> Faces:
         return faces(zero)
 
-    def _acts_entrywise(self) -> bool:
-        return True
-
 
 class _Entrywise(Set):
-    """A set in which each entry is a constraint, with the fields in `_pointwise` for its bounds."""
-
-    _may_be_hollow = True
-
-    def _acts_entrywise(self) -> bool:
-        return True
+    """A set in which each entry is a constraint, between its `entry_bounds`."""
 
     def _constraints(self, x: Array, changes: tuple[Array, ...]) -> Constraints:
         return Constraints(jnp.abs(self._displacement(x)), jnp.abs(self._project(x)), jnp.zeros_like(x.real), changes)
 
     def _bound_sizes(self, zero: Array) -> tuple[Array, Array]:
-        lower, upper = (jnp.broadcast_to(jnp.abs(end), zero.shape) for end in self._entry_bounds() or ())
+        lower, upper = (jnp.broadcast_to(jnp.abs(end), zero.shape) for end in entry_bounds(self) or ())
         return lower, upper
+
+    def _faces(self, zero: Array) -> Faces:
+        return faces(zero, entries=entry_bounds(self))
 
 
 class Point(_Entrywise):
     """The single point `value`. As Q, it asks for Ax = value."""
 
     value: Array
-    _pointwise = ("value",)
 
     def __init__(self, value: ArrayLike) -> None:
         self.value = as_data(value, "Point's value")
@@ -72,9 +60,6 @@ class Point(_Entrywise):
     def _project(self, x: Array) -> Array:
         return like(x, self.value)
 
-    def _entry_bounds(self) -> tuple[Array, Array]:
-        return self.value, self.value
-
     def _support(self, v: Array) -> Support:
         return Support(v, self.value)
 
@@ -84,7 +69,6 @@ class Box(_Entrywise):
 
     lower: Array
     upper: Array
-    _pointwise = ("lower", "upper")
 
     def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
         self.lower = as_data(lower, "Box's lower")
@@ -97,26 +81,33 @@ class Box(_Entrywise):
         with np.errstate(over="ignore"):  # a bound of 1e300 is as good as infinite in float32
             return like(x, clip(x.real, self.lower, self.upper))
 
-    def _reach(self, x: Array) -> Array:
+    def _size(self, x: Array) -> Array:
         # Clipping is exact, so a distant bound must not excuse a violation of a near one.
-        return jnp.minimum(super()._reach(x), norm(x) + 1)
-
-    def _entry_bounds(self) -> tuple[Array, Array]:
-        return self.lower, self.upper
-
-    def _inset(self, margin: Array) -> Self:
-        return eqx.tree_at(lambda box: (box.lower, box.upper), self, inset(self.lower, self.upper, margin))
+        return jnp.minimum(super()._size(x), 1)
 
     def _support(self, v: Array) -> Support:
-        direction, corner = along_interval(v.real, self.lower, self.upper)
+        direction, corner = interval_support(v.real, self.lower, self.upper)
         return Support(v - v.real + direction, corner)
 
 
-def inset(lower: ArrayLike, upper: ArrayLike, margin: Array) -> tuple[Array, Array]:
-    """The bounds moved inward by a share of their size, and by at most a quarter of the gap between them."""
-    low, high = lax.stop_gradient((jnp.asarray(lower, margin.dtype), jnp.asarray(upper, margin.dtype)))
-    up, down = (jnp.where(jnp.isinf(end), 0, jnp.minimum(margin * abs(end), (high - low) / 4)) for end in (low, high))
-    return up + lower, -down + upper
+def entry_bounds(member: PyTree) -> tuple[Array, Array] | None:
+    """The lower and upper bounds of a `Box` or a `Point`, and None for anything else."""
+    if isinstance(member, Point):
+        return member.value, member.value
+    return (member.lower, member.upper) if isinstance(member, Box) else None
+
+
+def huge_to_inf(lower: PyTree, upper: PyTree) -> tuple[Array, Array]:
+    """The bounds as a proof takes them. Making huge ones infinite only enlarges the set."""
+    return jnp.where(lower <= -INFINITE_FROM, -jnp.inf, lower), jnp.where(upper >= INFINITE_FROM, jnp.inf, upper)
+
+
+def interval_support(v: Array, lower: ArrayLike, upper: ArrayLike) -> tuple[Array, Array]:
+    """The real v, or 0 where it faces an infinite bound, and the end of the interval that it faces."""
+    lower, upper = huge_to_inf(lower, upper)
+    end = jnp.where(v > 0, upper, lower)
+    bounded = jnp.isfinite(end) & (v != 0)
+    return jnp.where(bounded, v, 0), jnp.where(bounded, end, clip(jnp.zeros_like(v), lower, upper))
 
 
 def check_bounds(lower: Array, upper: Array, owner: str) -> None:
@@ -162,9 +153,6 @@ class Custom(Set):
 
     def _size(self, x: Array) -> Array:
         return jnp.asarray(0.0)
-
-    def _has_support(self) -> bool:
-        return self.support is not None
 
     def _support(self, v: Array) -> Support:
         if (support := self.support) is None:

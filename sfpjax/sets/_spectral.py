@@ -8,15 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from sfpjax._core import Shape, as_data, matmul, positive_part, ratio, require_size, standard_promotion, touched
-from sfpjax.sets._base import Set
-from sfpjax.sets._simplex import onto_l1_ball
-from sfpjax.sets._support import Support, of_ball
+from sfpjax.sets._balls import ball_support, onto_l1_ball
+from sfpjax.sets._base import Set, Support
 
 
 class PSDCone(Set):
     """The symmetric (or Hermitian) positive semidefinite matrices."""
-
-    _holds_matrices = True
 
     def _misfit(self, shape: Shape) -> str | None:
         return None if len(shape) == 2 and shape[0] == shape[1] else "it holds square matrices"
@@ -32,7 +29,6 @@ class NuclearBall(Set):
     """The matrices whose singular values sum to at most `radius`."""
 
     radius: Array
-    _holds_matrices = True
 
     def __init__(self, radius: ArrayLike) -> None:
         self.radius = as_data(radius, "NuclearBall's radius")
@@ -51,7 +47,7 @@ class NuclearBall(Set):
 
     def _support(self, v: Array) -> Support:
         left, _, right = jnp.linalg.svd(v, full_matrices=False)
-        return of_ball(self.radius, v, 0.0, jnp.outer(left[:, 0], right[0]))
+        return ball_support(self.radius, v, 0.0, jnp.outer(left[:, 0], right[0]))
 
 
 @jax.custom_jvp

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from sfpjax._core import Shape, cast, inner, touched
-from sfpjax.sets._base import Constraints, NonConvex, Set, joined
+from sfpjax._core import Shape, cast, inner, replace, touched
+from sfpjax.sets._base import Constraints, NonConvex, Set, Support, joined, support_of
 from sfpjax.sets._many import SetList
-from sfpjax.sets._support import Support
 
 _SLACK = 8  # machine epsilons, of the 16 that a proof is allowed
 
@@ -33,7 +32,7 @@ class Union(NonConvex):
         """The union of the members' relaxations."""
         point = self._as_point(x)
         relaxed = self._members(point).map_groups(lambda member: member.relax(point))
-        return eqx.tree_at(lambda union: union.sets.groups, self, tuple(relaxed))
+        return replace(self, sets=replace(self.sets, groups=tuple(relaxed)))
 
     def _members(self, x: Array) -> SetList:
         """Stacking made arrays of their numbers, which must still take the precision of x."""
@@ -61,9 +60,6 @@ class Union(NonConvex):
     def _size(self, x: Array) -> Array:
         return self._of_nearest(lambda member, x: member._size(x), x)
 
-    def _reach(self, x: Array) -> Array:
-        return self._of_nearest(lambda member, x: member._reach(x), x)
-
     def _constraints(self, x: Array, changes: tuple[Array, ...]) -> Constraints:
         # Those of every member, of which only the nearest's can be missed.
         nearest, owners = self._nearest(x), [group for group, _ in self.sets.places]
@@ -78,13 +74,10 @@ class Union(NonConvex):
 
     def _support(self, v: Array) -> Support:
         # That of the convex hull: the furthest member's, along a direction in which every member is bounded.
-        def fields(member: Set, v: Array) -> Array:
-            return jnp.stack([jnp.broadcast_to(field, v.shape) for field in member._support(v)])
-
         slack = _SLACK * float(jnp.finfo(v.dtype).eps)
         for group in range(len(self.sets.groups)):
             v = _bounded_for_all(self._members(v).groups[group], v)
-        supports = self._each(fields, v)
+        supports = self._each(lambda member, v: jnp.stack(support_of(member, v)), v)
         bounded = jnp.all(jnp.abs(supports[:, 0] - v) <= slack * jnp.abs(v))
 
         def at_most(center: Array, offset: Array) -> Array:
@@ -93,11 +86,8 @@ class Union(NonConvex):
         _, center, offset = _pick(_first_least(-jax.vmap(at_most)(supports[:, 1], supports[:, 2])), supports)
         return Support(jnp.where(bounded, v, 0), center, offset)
 
-    def _has_support(self) -> bool:
-        return all(group._has_support() for group in self.sets.groups)
-
     def _prepared(self) -> Self:
-        return eqx.tree_at(lambda union: union.sets, self, self.sets._prepared())
+        return replace(self, sets=self.sets._prepared())
 
     def _misfit(self, shape: Shape) -> str | None:
         for group, member in enumerate(self.sets.examples()):
@@ -121,7 +111,6 @@ def _bounded_for_all(group: Set, v: Array) -> Array:
     arrays, rest = eqx.partition(group, eqx.is_array)
 
     def drop(v: Array, row: Set) -> tuple[Array, None]:
-        direction = eqx.combine(row, rest)._support(v).direction
-        return (direction if jnp.iscomplexobj(v) else direction.real).astype(v.dtype), None
+        return support_of(eqx.combine(row, rest), v).direction, None
 
     return jax.lax.scan(drop, v, arrays, length=None if jax.tree.leaves(arrays) else 1)[0]

@@ -23,7 +23,7 @@ def _kind_of(cls: type[sets.Set]) -> _Kind:
     arguments = inspect.signature(cls).parameters.values()
     required = tuple(one.name for one in arguments if one.default is one.empty)
     optional = tuple(one.name for one in arguments if one.default is not one.empty)
-    return _Kind(cls, required, optional + ("shape",) * cls._holds_matrices)
+    return _Kind(cls, required, optional + ("shape",) * (cls in (sets.NuclearBall, sets.PSDCone)))
 
 
 def _holds_function(cls: type[sets.Set]) -> bool:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import inner, norm, ratio, select
+from sfpjax._core import inner, norm, ratio, replace, select
 from sfpjax._problem import Problem, mean, project, spread
 from sfpjax.methods._default._accelerated import AcceleratedCQ, Scaled
-from sfpjax.sets import DoseVolume, Set, Sets, count
+from sfpjax.sets import Box, DoseVolume, Set, Sets, count, interval_of, is_separable, map_parts
 
 _MEMORY = 8
 _FIRST_MARGIN, _NEGLIGIBLE = 1e-2, 1e-4  # margins, as shares of each bound
@@ -87,7 +87,17 @@ class QuasiNewton(AcceleratedCQ):
 
 
 def _is_box(sets: Sets) -> bool:
-    return isinstance(sets, Set) and sets._acts_entrywise()
+    return isinstance(sets, Set) and is_separable(sets)
+
+
+def _inset(part: Set, margin: Array) -> Set:
+    """The set with any bounds on entries moved inward by this share of their size, and by at most 1/4 of their gap."""
+    if not isinstance(part, Box | DoseVolume):
+        return part
+    lower, upper = interval_of(part)
+    low, high = lax.stop_gradient((jnp.asarray(lower, margin.dtype), jnp.asarray(upper, margin.dtype)))
+    up, down = (jnp.where(jnp.isinf(end), 0, jnp.minimum(margin * abs(end), (high - low) / 4)) for end in (low, high))
+    return replace(part, lower=up + lower, upper=-down + upper)
 
 
 def _measure(params: Scaled, x: Array, margin: Array) -> tuple[Array, Array, Array]:
@@ -100,7 +110,7 @@ def _measure(params: Scaled, x: Array, margin: Array) -> tuple[Array, Array, Arr
     problem, units = params.problem, params.units
     image = problem.A._apply(x)
     true_distance, _ = miss(problem.Q, image, units.y)
-    distance, residual = miss(problem.Q._inset(margin), image, units.y)
+    distance, residual = miss(map_parts(problem.Q, lambda part, _: _inset(part, margin), image), image, units.y)
     gradient = units.x * problem.A._adjoint(residual / units.y)
     if _is_box(problem.C):
         return true_distance, distance, gradient

@@ -13,6 +13,7 @@ from sfpjax._core import Pair
 from sfpjax._problem import Problem, origin, over, times
 from sfpjax._proof import Hint, Separation
 from sfpjax.methods._form import Capabilities, Method
+from sfpjax.sets import average_within_blocks
 
 _PASSES = 6  # more are no better: they drift to extreme units where A is nearly triangular
 _GRID = 4  # units are powers of 2^(1/4)
@@ -30,10 +31,10 @@ def balanced_units(problem: Problem, *, every_column: bool = False) -> Pair:
     squares = lax.stop_gradient(problem.A)._magnitudes(problem._dtype, power=2)
 
     def row_sums(columns: PyTree) -> Array:
-        return problem.Q._pooled(squares._apply(columns).real)
+        return average_within_blocks(problem.Q, squares._apply(columns).real)
 
     def column_sums(rows: Array) -> PyTree:
-        return problem.C._pooled(jax.tree.map(jnp.real, squares._adjoint(1 / rows)))
+        return average_within_blocks(problem.C, jax.tree.map(jnp.real, squares._adjoint(1 / rows)))
 
     ones = jax.tree.map(lambda zero: jnp.ones_like(zero.real), origin(problem))
     negligible = _ROUND_OFF[jnp.finfo(problem._dtype).bits] ** 2
