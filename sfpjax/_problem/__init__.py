@@ -13,8 +13,7 @@ from sfpjax._problem._copies import (
     times,
     total,
 )
-from sfpjax._problem._inequalities import SIGNS, Inequalities, extra_rows, why_not_polyhedral
-from sfpjax._problem._labels import label, labels_of
+from sfpjax._problem._inequalities import SIGNS, Inequalities, extra_rows, polyhedral_relaxation, why_not_polyhedral
 from sfpjax._problem._problem import (
     AnyProblem,
     Problem,
@@ -23,12 +22,12 @@ from sfpjax._problem._problem import (
     dtype_of,
     filled_start,
     first_point,
+    label,
+    labels_of,
     prepare,
     require_problem,
 )
-from sfpjax._problem._relaxation import polyhedral_relaxation
 from sfpjax._problem._round_off import RTOL, round_off_in_bounds
-from sfpjax._problem._structures import Structures, read_structures
 from sfpjax._problem._suite import Instance, ProblemLike, as_instances, as_problem, differing_leaves, is_suite, unpack
 from sfpjax._problem._tolerance import DefaultTolerance, warn_if_narrowed
 from sfpjax._problem._weighted import Weighted

@@ -62,8 +62,7 @@ def setwise(sets: Sets, fn: Callable[[Set, Array], PyTree], copies: PyTree) -> P
         return eqx.filter_vmap(fn)(sets.groups[0], copies)
     owners = np.array([group for group, _ in sets.places])
     results = [eqx.filter_vmap(fn)(group, copies[owners == index]) for index, group in enumerate(sets.groups)]
-    order = np.argsort(np.argsort(owners, kind="stable"))
-    return jax.tree.map(lambda *groups: jnp.concatenate(groups)[order], *results)
+    return jax.tree.map(lambda *groups: sets.in_order(jnp.concatenate(groups)), *results)
 
 
 def project(sets: Sets, copies: PyTree) -> PyTree:

@@ -14,11 +14,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import Pair, clip, matmul
-from sfpjax._problem._copies import origin
+from sfpjax._core import Pair, clip, matmul, replace
+from sfpjax._problem._copies import both_sets, origin
 from sfpjax._problem._problem import Problem
 from sfpjax.operators import Dense, Triplets, as_matrix
-from sfpjax.sets import Faces, Set, SetList, SetPair, Sets, huge_to_inf
+from sfpjax.sets import Faces, Set, SetList, SetPair, Sets, Space, huge_to_inf, map_parts
 
 SIGNS: PyTree = np.array([[-1], [1]], np.int8)
 
@@ -33,6 +33,21 @@ def why_not_polyhedral(problem: Problem) -> str | None:
             return f"it has the set {member!r:.60}"
     A = problem.A
     return None if A._structure().is_explicit else f"A is {A!r:.60}, which is large and has no stored matrix"
+
+
+def polyhedral_relaxation(problem: Problem) -> Problem:
+    """A prepared problem with the whole space for each set that is no polyhedron, unless all its sets are convex.
+
+    If that has no solution, neither has the problem. Lists and products keep their shape, so a certificate fits both.
+    """
+    if both_sets(problem).is_convex:
+        return problem
+
+    def relaxed(part: Set, zero: Array) -> Set:
+        return Space() if jax.eval_shape(lambda: part._faces(zero)) is None else part
+
+    zero = origin(problem)
+    return replace(problem, C=map_parts(problem.C, relaxed, zero.x), Q=map_parts(problem.Q, relaxed, zero.y))
 
 
 def extra_rows(problem: Problem) -> int:

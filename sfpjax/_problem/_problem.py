@@ -1,7 +1,8 @@
 """Split feasibility and split equality problems."""
 
 import re
-from collections.abc import Sequence
+import weakref
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,9 @@ from sfpjax._core import Pair, Record, Shape, as_data, as_vector, cast, working_
 from sfpjax.operators import Compose, Difference, Identity, Operator, as_input, as_operator
 from sfpjax.sets import Product, Set, SetList, SetPair, Sets, displacements, violations
 
+Labels = Mapping[str, Sequence[str]]  # for "C" and "Q"
+
+_labels_by_id: dict[int, Labels] = {}
 _ALLOW_EMPTY_SHAPE = sets.Space | sets.Point | sets.Box | sets.Ball | sets.Sparsity | sets.DoseVolume
 
 
@@ -206,3 +210,14 @@ def first_point(problem: Problem, x0: PyTree) -> PyTree:
     if problem._dtype.kind != "c" and any(map(jnp.iscomplexobj, jax.tree.leaves(x0))):
         raise ValueError("x0 is complex, but the operator takes real arrays.")
     return jax.tree.map(lambda zero, x: jnp.broadcast_to(jnp.asarray(x, zero.dtype), zero.shape), zeros, x0)
+
+
+def label(problem: AnyProblem, labels: Labels) -> None:
+    """Keep a file's names for this very problem: beside it, so that they reach no compiled code or checkpoint."""
+    _labels_by_id[id(problem)] = labels
+    weakref.finalize(problem, _labels_by_id.pop, id(problem), None)
+
+
+def labels_of(problem: AnyProblem) -> Labels:
+    """The names of its columns and rows, if it has any."""
+    return _labels_by_id.get(id(problem), {})

@@ -31,13 +31,18 @@ _LAST_DIGITS = 1e-15  # of a forced X in float64
 _SHARE = 4  # times the round-off in a bound, for each of the constraints that must make up for it
 
 
+def constraints_at(problem: Problem, point: Pair, *changes: Pair) -> list[Constraints]:
+    """By kind of set, the constraints at the pair (x, Ax), with their responses to these changes of it."""
+    found = by_group(both_sets(problem), lambda member, at, *own: member._constraints(at, own), point, *changes)
+    return lax.stop_gradient(found)  # a user's function may close over what is being differentiated
+
+
 def round_off_in_bounds(problem: Problem, magnitudes: Operator) -> Pair:
     """For each entry of x and of Ax, the error in a bound on it that a proof must survive."""
     bits, zero = jnp.finfo(problem._dtype).bits, origin(problem)
     ones = jax.tree.map(lambda part: jnp.ones_like(part.real), zero.x)
     gains = Pair(ones, _filled(magnitudes._apply(ones).real))
-    groups = by_group(both_sets(problem), lambda member, point, gain: member._constraints(point, (gain,)), zero, gains)
-    forced, suggested = _sizes_of_x(lax.stop_gradient(groups), _bound_sizes(problem, zero))
+    forced, suggested = _sizes_of_x(constraints_at(problem, zero, gains), _bound_sizes(problem, zero))
     return gains * jnp.maximum(_ETA[bits] * forced, jnp.minimum(_ETA[bits] * suggested, RTOL[bits]))
 
 

@@ -1,8 +1,14 @@
-"""The default tolerance, which judges each constraint on its own scale.
+"""The default tolerance, which judges each constraint on its own scale. Constraint i holds at x if
 
-A constraint may miss by a small fraction of its own scale, plus the round-off of computing it at x. A bound of 0
-has no scale, so it may miss by what a change of x by one *grain* does to it. The grain is a change too small for
-any constraint with a scale to notice, and at most that fraction of 1: other constraints can only make it finer.
+    miss_i ≤ max(rtol·scale_i, min(δ·small_gain_i, finest_i)) + round-off_i.
+
+- scale_i is the size of the bound that x is near, and finest_i is rtol times the least of its bounds that is not 0.
+- gain_i is the most that miss_i changes if each entry of x does by 1: for a row of A, the sum of its magnitudes.
+  small_gain_i counts only the row's small entries, so that 10⁹x₁ + x₂ ≤ 0 is not met by (0, 1).
+- δ = min(rtol, min_j finest_j/gain_j) is the resolution of x. It gives a tolerance to a bound of 0, which has no scale.
+- round-off_i is that of computing the constraint, 4ε(|A||x|)_i for a row, and its share of that in the bounds.
+
+With rtol = 10⁻⁶, x₁ ≥ 0.01 may miss by 10⁻⁸. That makes δ = 10⁻⁸, so x₂ ≥ 0 may miss by as much.
 """
 
 import math
@@ -21,77 +27,88 @@ from sfpjax._core import Pair, array_dtypes, cast, held, is_traced, norm, when_a
 from sfpjax._host import warn
 from sfpjax._problem._copies import both_sets, origin
 from sfpjax._problem._problem import AnyProblem, Problem, prepare
-from sfpjax._problem._round_off import RTOL, inherited_round_off, without_round_off
+from sfpjax._problem._round_off import RTOL, constraints_at, inherited_round_off, without_round_off
 from sfpjax._tracing import compiled
 from sfpjax.operators import Operator, probed_terms, small_entries
-from sfpjax.sets import ROUND_OFF, Constraints, Set, by_group, each
+from sfpjax.sets import ROUND_OFF, Constraints, Set, each
 
 _EPSILONS = 4  # of the sizes of a constraint's terms
 _TINY_UP_TO = 64  # entries of an A whose product costs less than deciding whether to skip it
 
 
+class _Group(NamedTuple):
+    """The constraints of one kind of set, at a point."""
+
+    miss: Array
+    relative: Array  # rtol·scale, and the round-off in the set's own numbers
+    finest: Array
+    gain: Array
+    small_gain: Array
+
+    def allowed(self, resolution: Array) -> Array:
+        return jnp.maximum(self.relative, jnp.minimum(resolution * self.small_gain, self.finest))
+
+
 class DefaultTolerance(eqx.Module):
-    """What judging a point of a prepared problem needs, as far as that does not depend on the point."""
+    """The terms of the formula that do not depend on x, for a prepared problem. Lists have an entry for each group."""
 
     problem: Problem
-    sizes: Operator | None  # |A|, if its entries are known
-    gains: Pair  # the most that the entries of x and Ax change if each entry of x does by 1
-    small_gains: Pair  # the same, if only a row's small entries act
-    finest: list[Array]  # the least that each constraint with a scale may miss by, as a list by kind of set
-    floors: list[Array]  # what each may miss by because of round-off in the bounds
-    grain: Array  # where there is no round-off
-    nominal: Array  # one number for all: the residual of a point that uses up what the origin's misses are allowed
+    magnitudes: Operator | None  # |A|, if its entries are known
+    gains: Pair  # of each entry of x and of Ax
+    small_gains: Pair
+    finest: list[Array]
+    bound_errors: list[Array]  # each constraint's share of the round-off in the bounds
+    x_resolution: Array  # δ
+    nominal: Array  # one number for all: the norm of what the constraints that the origin misses are allowed
     strictest: Array  # the least that any constraint may miss by
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem = held(problem)  # a tolerance only steers
-        self.sizes = problem.A._magnitudes(problem._dtype) if problem.A._structure().has_entries else None
+        self.problem = problem = held(problem)  # a tolerance has no derivative
+        self.magnitudes = problem.A._magnitudes(problem._dtype) if problem.A._structure().has_entries else None
         zero = origin(problem)
         ones = jax.tree.map(lambda part: jnp.ones_like(part.real), zero.x)
         self.gains = self._terms(ones)
-        small = self.gains.y if self.sizes is None else small_entries(problem.A, ones)
-        self.small_gains = Pair(ones, small)
+        self.small_gains = Pair(ones, self.gains.y if self.magnitudes is None else small_entries(problem.A, ones))
 
-        at_zero = self._constraints(zero, inherited_round_off(problem, self.sizes, zero, self.gains))
-        finest, self.floors = without_round_off(problem, zero, at_zero)
-        self.finest = [self._fraction * scale for scale in finest]
+        inherited = inherited_round_off(problem, self.magnitudes, zero, self.gains)
+        at_zero = constraints_at(problem, zero, self.gains, self.small_gains, inherited)
+        least_bounds, self.bound_errors = without_round_off(problem, zero, at_zero)
+        self.finest = [self._rtol * bound for bound in least_bounds]
         groups = self._groups(at_zero)
-        self.grain = self._grain(groups, [0.0] * len(groups))
-        allowed = [self._allowed(group, self.grain) for group in groups]
+        self.x_resolution = self._resolution(groups, [0.0] * len(groups))
+        allowed = [group.allowed(self.x_resolution) for group in groups]
         missed = norm([jnp.where(group.miss > 0, some, 0) for group, some in zip(groups, allowed, strict=True)])
-        self.nominal = jnp.where(missed > 0, missed, jnp.minimum(_least(self.finest), self._fraction))
+        self.nominal = jnp.where(missed > 0, missed, jnp.minimum(_least(self.finest), self._rtol))
         self.strictest = _least([self.nominal, *(jnp.where(some > 0, some, jnp.inf) for some in allowed)])
 
     def accepts(self, x: PyTree) -> Array:
         """Whether every constraint holds at x. Only a point that round-off decides costs a product with |A|."""
         x = lax.stop_gradient(x)
         point = Pair(x, self.problem.A._apply(x))
-        groups = self._groups(self._constraints(point))
+        groups = self._groups(constraints_at(self.problem, point, self.gains, self.small_gains))
+        typical = self.x_resolution / self._rtol  # the size of x that the finest bound asks for, at most 1
 
-        # An entry of x this small may be nothing but round-off, which a row with a tiny entry would never forgive.
-        dust = self.grain / self._fraction
-
-        def with_dust(part: Array) -> Array:
-            return jnp.abs(part) + jnp.minimum(jnp.abs(part) / self._round_off, dust)
+        def with_noise_floor(part: Array) -> Array:
+            """An entry's error is 4ε|x| + min(|x|, 4ε·typical): one below that floor may be nothing but round-off."""
+            return jnp.abs(part) + jnp.minimum(jnp.abs(part) / self._round_off, typical)
 
         def with_round_off() -> Array:
-            sizes = self._terms(x if self.sizes is None else jax.tree.map(with_dust, x))
-            terms = by_group(both_sets(self.problem), _response, point, sizes)
-            errors = [self._round_off * term for term in terms]
-            grain = self._grain(groups, errors)
+            terms = self._terms(x if self.magnitudes is None else jax.tree.map(with_noise_floor, x))
+            errors = [self._round_off * found.responses[0] for found in constraints_at(self.problem, point, terms)]
+            resolution = self._resolution(groups, errors)
             pairs = zip(groups, errors, strict=True)
-            return reduce(jnp.logical_and, (jnp.all(g.miss <= self._allowed(g, grain) + error) for g, error in pairs))
+            return reduce(jnp.logical_and, (jnp.all(g.miss <= g.allowed(resolution) + error) for g, error in pairs))
 
         if math.prod(self.problem.A.shape) <= _TINY_UP_TO:
             return with_round_off()
-        # As a change of x: what the worst constraint has to spare, and the most that round-off could add to that.
-        spares = ((self._allowed(group, self.grain) - group.miss, group.gain) for group in groups)
-        spare = _least(jnp.where(room >= 0, 0, room / gain) for room, gain in spares)
-        at_most = 2 * self._round_off * (dust - _least(-jnp.abs(part) for part in jax.tree.leaves(x)))
-        return when_any((spare < 0) & (-spare <= at_most), with_round_off, spare >= 0)
+        # As a change of x: the worst constraint's slack, if negative, and the most that round-off could make up for.
+        slacks = ((group.allowed(self.x_resolution) - group.miss, group.gain) for group in groups)
+        slack = _least(jnp.where(room >= 0, 0, room / gain) for room, gain in slacks)
+        at_most = 2 * self._round_off * (typical - _least(-jnp.abs(part) for part in jax.tree.leaves(x)))
+        return when_any((slack < 0) & (-slack <= at_most), with_round_off, slack >= 0)
 
     @property
-    def _fraction(self) -> float:
+    def _rtol(self) -> float:
         return RTOL[jnp.finfo(self.problem._dtype).bits]
 
     @property
@@ -99,45 +116,22 @@ class DefaultTolerance(eqx.Module):
         return _EPSILONS * float(jnp.finfo(self.problem._dtype).eps)
 
     def _terms(self, x: PyTree) -> Pair:
-        """The sizes of the numbers that make up each entry of x and of Ax."""
+        """(|x|, |A||x|), or an estimate where the entries of A are unknown."""
         sizes = jax.tree.map(jnp.abs, x)
-        return Pair(sizes, probed_terms(self.problem.A, x) if self.sizes is None else self.sizes._apply(sizes))
+        return Pair(
+            sizes, probed_terms(self.problem.A, x) if self.magnitudes is None else self.magnitudes._apply(sizes)
+        )
 
-    def _constraints(self, point: Pair, *more: Pair) -> list[Constraints]:
-        found = by_group(both_sets(self.problem), _constraints, point, self.gains, self.small_gains, *more)
-        return lax.stop_gradient(found)  # a user's function may close over what is being differentiated
-
-    def _groups(self, found: list[Constraints]) -> list["_Group"]:
+    def _groups(self, found: list[Constraints]) -> list[_Group]:
         return [
-            _Group(c.miss, self._fraction * c.scale + (self._round_off * c.data + floor), finest, *c.responses[:2])
-            for c, finest, floor in zip(found, self.finest, self.floors, strict=True)
+            _Group(c.miss, self._rtol * c.scale + (self._round_off * c.data + error), finest, *c.responses[:2])
+            for c, finest, error in zip(found, self.finest, self.bound_errors, strict=True)
         ]
 
-    def _grain(self, groups: list["_Group"], errors: list[PyTree]) -> Array:
-        noticed = _least((group.finest + error) / group.gain for group, error in zip(groups, errors, strict=True))
-        return jnp.fmin(noticed, self._fraction)
-
-    @staticmethod
-    def _allowed(group: "_Group", grain: Array) -> Array:
-        return jnp.maximum(group.own, jnp.minimum(grain * group.small_gain, group.finest))
-
-
-class _Group(NamedTuple):
-    """The constraints of one kind of set, at a point."""
-
-    miss: Array
-    own: Array  # what their own scales allow
-    finest: Array
-    gain: Array
-    small_gain: Array
-
-
-def _constraints(member: Set, point: Array, *changes: Array) -> Constraints:
-    return member._constraints(point, changes)
-
-
-def _response(member: Set, point: Array, change: Array) -> Array:
-    return member._constraints(point, (change,)).responses[0]
+    def _resolution(self, groups: list[_Group], errors: list[PyTree]) -> Array:
+        """δ. A constraint resolves no change of x that is lost in its own round-off, so that is added to `finest`."""
+        resolved = _least((group.finest + error) / group.gain for group, error in zip(groups, errors, strict=True))
+        return jnp.fmin(resolved, self._rtol)
 
 
 def _least(arrays: Iterable[Array]) -> Array:

@@ -14,6 +14,7 @@ from sfpjax.examples._papers import (
 )
 from sfpjax.examples._radiotherapy import radiotherapy
 from sfpjax.examples._recovery import deblurring, fourier_imaging, sparse_recovery
+from sfpjax.examples._structures import Structures, read_structures
 from sfpjax.examples._tomography import tomography
 
 __all__ = [

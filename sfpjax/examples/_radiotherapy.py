@@ -7,8 +7,9 @@ import scipy.sparse
 from jaxtyping import PyTree
 
 from sfpjax._core import require
-from sfpjax._problem import Problem, Structures, read_structures
+from sfpjax._problem import Problem
 from sfpjax.examples._example import Example
+from sfpjax.examples._structures import Structures, read_structures
 from sfpjax.operators import Compose, as_operator
 from sfpjax.sets import Box, Product
 

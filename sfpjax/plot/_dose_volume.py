@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from sfpjax._core import as_data, require_finite, require_real
-from sfpjax._problem import Structures, read_structures
+from sfpjax.examples import Structures, read_structures
 from sfpjax.plot._style import CURVE_COLORS, DASHES, figure_of, legend_beside, panel
 from sfpjax.sets import Box, DoseVolume, Set, max_violations
 
