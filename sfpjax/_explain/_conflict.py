@@ -1,8 +1,7 @@
 """Why a problem has no solution."""
 
 import decimal
-import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -70,13 +69,16 @@ class Conflict(NamedTuple):
         return "\n".join(lines + [f"  and {count - _SHOWN:,} more"] * (count > _SHOWN))
 
 
-class _HalfSpaces(NamedTuple):
-    """The constraints ⟨normal, ·⟩ ≤ bound that a certificate sums. Normals are columns, like the flat certificate."""
+class _HalfSpace(NamedTuple):
+    """A constraint ⟨normal, ·⟩ ≤ bound. A certificate is a weighted sum of their normals."""
 
-    names: list[tuple[str, tuple[int, ...], str | None]]
-    normals: scipy.sparse.coo_array
-    bounds: np.ndarray
-    weights: np.ndarray
+    name: str
+    entry: tuple[int, ...]
+    side: str | None
+    places: np.ndarray  # of the normal's entries, in the flat certificate
+    normal: np.ndarray
+    bound: float
+    weight: float
 
 
 @standard_promotion
@@ -100,7 +102,10 @@ def conflict(problem: ProblemLike, solution: Solution) -> Conflict:
         raise ValueError("This Solution is of another problem: its certificate has other shapes.")
     flat = np.concatenate(list(map(np.ravel, directions)))
     members = named_parts(problem, sets, _shaped(np.arange(flat.size), shapes), stacked=True)
-    names, normals, bounds, given = _joined(_half_spaces(*member, flat) for member in members)
+    used = [one for member in members for one in _half_spaces(*member, flat)]
+    *_, places, entries, bounds, given = zip(*used, strict=True)
+    starts, bounds, given = np.cumsum([0, *map(np.size, places)]), np.array(bounds, float), np.array(given, float)
+    normals = scipy.sparse.csc_array((np.hstack(entries), np.hstack(places), starts), (flat.size, len(used)), float)
 
     def is_proof(directions: np.ndarray) -> bool:
         return bool(check_certificate(standard, Certificate(*_shaped(directions, shapes))))
@@ -114,7 +119,7 @@ def conflict(problem: ProblemLike, solution: Solution) -> Conflict:
 
     gap, found = -(bounds @ weights), []
     for index in sorted(np.flatnonzero(weights), key=lambda index: -weights[index]):
-        name, entry, side = names[index]
+        name, entry, side, *_ = used[index]
         bound = None if side is None else float(bounds[index] if side == "upper" else -bounds[index]) + 0.0
         found.append(Constraint(name, entry, label_of(problem, name, entry), side, bound, float(gap / weights[index])))
     return Conflict(found, float(gap / weights.sum()))
@@ -126,36 +131,24 @@ def _shaped(flat: np.ndarray, like: Pair) -> PyTree:
     return structure.unflatten(piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True))
 
 
-def _half_spaces(name: str, member: Set, places: Array, certificate: np.ndarray) -> _HalfSpaces:
-    """Those of one set, whose direction is at these places of the flat certificate."""
-    v, rows = certificate[np.asarray(places)], np.ravel(places)
+def _half_spaces(name: str, member: Set, block: Array, certificate: np.ndarray) -> Iterator[_HalfSpace]:
+    """Those of one set, whose direction is at the places of the flat certificate that its block lists."""
+    v = certificate[places := np.asarray(block)]
     if (ends := entry_bounds(member)) is not None and not np.iscomplexobj(v):
-        used = v != 0
-        signs, (lower, upper) = np.sign(v[used]), (np.broadcast_to(end, v.shape)[used] for end in ends)
-        entries = zip(np.argwhere(used).tolist(), signs, strict=True)
-        names = [(name, tuple(entry), "upper" if sign > 0 else "lower") for entry, sign in entries]
-        normals = scipy.sparse.coo_array(
-            (signs, (rows[used.ravel()], range(len(names)))), (certificate.size, len(names))
-        )
-        return _HalfSpaces(list(names), normals, np.where(signs > 0, upper, -lower), np.abs(v[used]))
-    if not (weight := float(norm(jnp.asarray(v)))):
-        return _HalfSpaces([], scipy.sparse.coo_array((certificate.size, 0)), np.zeros(0), np.zeros(0))
-    unit, center, offset = support_of(member, jnp.asarray(v / weight))
-    bound = inner(unit, jnp.add(center, offset))
-    normal = scipy.sparse.coo_array((np.ravel(unit.real), (rows, 0 * rows)), (certificate.size, 1))
-    return _HalfSpaces([(name, (), None)], normal, np.array([bound]), np.array([weight]))
+        lower, upper = (np.broadcast_to(end, v.shape) for end in ends)
+        for entry in map(tuple, np.argwhere(v).tolist()):
+            side, bound = ("upper", upper[entry]) if v[entry] > 0 else ("lower", -lower[entry])
+            yield _HalfSpace(name, entry, side, places[entry], np.sign(v[entry]), bound, abs(v[entry]))
+    elif weight := float(norm(jnp.asarray(v))):
+        unit, center, offset = support_of(member, jnp.asarray(v / weight))
+        bound = float(inner(unit, jnp.add(center, offset)))
+        yield _HalfSpace(name, (), None, places.ravel(), np.ravel(unit.real), bound, weight)
 
 
-def _joined(each: Iterable[_HalfSpaces]) -> _HalfSpaces:
-    names, normals, bounds, weights = zip(*each, strict=True)
-    numbers = (np.concatenate(arrays, dtype=float) for arrays in (bounds, weights))
-    return _HalfSpaces(list(itertools.chain(*names)), scipy.sparse.hstack(normals, "coo", float), *numbers)
-
-
-def _on_x(problem: Problem, normals: scipy.sparse.coo_array) -> scipy.sparse.csc_array:
+def _on_x(problem: Problem, normals: scipy.sparse.csc_array) -> scipy.sparse.csc_array:
     """The normals as they act on x: those of Q's sets through A."""
     height, width = problem.A.shape
     entries = spread(both_sets(problem), _shaped(np.arange(width + height), origin(problem)))
-    rows = np.concatenate(list(map(np.ravel, jax.tree.leaves(entries))))[normals.row]
-    on_pair = scipy.sparse.csr_array((normals.data, (rows, normals.col)), (width + height, normals.shape[1]))
+    rows = np.concatenate(list(map(np.ravel, jax.tree.leaves(entries))))[normals.indices]
+    on_pair = scipy.sparse.csc_array((normals.data, rows, normals.indptr), (width + height, normals.shape[1]))
     return scipy.sparse.csc_array(on_pair[:width] + to_scipy(problem.A, problem._dtype).T @ on_pair[width:])

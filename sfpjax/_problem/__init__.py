@@ -1,29 +1,19 @@
 """A problem, its standard form, and the default tolerance that its scales give."""
 
-from sfpjax._problem._copies import (
-    both_sets,
-    counts,
-    mean,
-    origin,
-    over,
-    project,
-    setwise,
-    shares,
-    spread,
-    times,
-    total,
-)
+from sfpjax._problem._copies import counts, mean, over, project, setwise, shares, spread, times, total
 from sfpjax._problem._inequalities import SIGNS, Inequalities, extra_rows, polyhedral_relaxation, why_not_polyhedral
 from sfpjax._problem._problem import (
     AnyProblem,
     Problem,
     SplitEquality,
     as_start,
+    both_sets,
     dtype_of,
     filled_start,
     first_point,
     label,
     labels_of,
+    origin,
     prepare,
     require_problem,
 )

@@ -10,19 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair
-from sfpjax._problem._problem import Problem
 from sfpjax.sets import Set, SetList, SetPair, Sets
-
-
-def both_sets(problem: Problem) -> SetPair:
-    """C × Q, which must hold the pair (x, Ax)."""
-    return SetPair(problem.C, problem.Q)
-
-
-def origin(problem: Problem) -> Pair:
-    """The pair (x, Ax) at x = 0."""
-    zero = problem._zeros()
-    return Pair(zero, jnp.zeros_like(jax.eval_shape(problem.A._apply, zero)))
 
 
 def counts(sets: Sets) -> PyTree:

@@ -15,8 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, clip, matmul, replace
-from sfpjax._problem._copies import both_sets, origin
-from sfpjax._problem._problem import Problem
+from sfpjax._problem._problem import Problem, both_sets, origin
 from sfpjax.operators import Dense, Triplets, as_matrix
 from sfpjax.sets import Faces, Set, SetList, SetPair, Sets, Space, huge_to_inf, map_parts
 

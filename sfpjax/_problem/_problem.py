@@ -173,6 +173,17 @@ def _row_of_zeros(A: Operator, dtype: np.dtype) -> Operator:
     return Compose(jnp.zeros((1, A.shape[1]), dtype), Identity(A.in_shape))
 
 
+def both_sets(problem: Problem) -> SetPair:
+    """C × Q, which must hold the pair (x, Ax)."""
+    return SetPair(problem.C, problem.Q)
+
+
+def origin(problem: Problem) -> Pair:
+    """The pair (x, Ax) at x = 0."""
+    zero = problem._zeros()
+    return Pair(zero, jnp.zeros_like(jax.eval_shape(problem.A._apply, zero)))
+
+
 def as_start(problem: AnyProblem, x0: PyTree, batch: int = 0, name: str = "x0") -> PyTree:
     """A start that fits the problem, after `batch` leading axes. One number fills it; None stays None."""
     if x0 is None:

@@ -19,8 +19,7 @@ from jax import lax
 from jaxtyping import Array
 
 from sfpjax._core import Pair
-from sfpjax._problem._copies import both_sets, origin
-from sfpjax._problem._problem import Problem
+from sfpjax._problem._problem import Problem, both_sets, origin
 from sfpjax.operators import Operator
 from sfpjax.sets import NO_SCALE_FROM, Constraints, by_group, displacements
 

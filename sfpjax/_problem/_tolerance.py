@@ -25,8 +25,7 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, array_dtypes, cast, held, is_traced, norm, when_any
 from sfpjax._host import warn
-from sfpjax._problem._copies import both_sets, origin
-from sfpjax._problem._problem import AnyProblem, Problem, prepare
+from sfpjax._problem._problem import AnyProblem, Problem, both_sets, origin, prepare
 from sfpjax._problem._round_off import RTOL, constraints_at, inherited_round_off, without_round_off
 from sfpjax._tracing import compiled
 from sfpjax.operators import Operator, probed_terms, small_entries
@@ -117,10 +116,8 @@ class DefaultTolerance(eqx.Module):
 
     def _terms(self, x: PyTree) -> Pair:
         """(|x|, |A||x|), or an estimate where the entries of A are unknown."""
-        sizes = jax.tree.map(jnp.abs, x)
-        return Pair(
-            sizes, probed_terms(self.problem.A, x) if self.magnitudes is None else self.magnitudes._apply(sizes)
-        )
+        sizes, known = jax.tree.map(jnp.abs, x), self.magnitudes
+        return Pair(sizes, probed_terms(self.problem.A, x) if known is None else known._apply(sizes))
 
     def _groups(self, found: list[Constraints]) -> list[_Group]:
         return [

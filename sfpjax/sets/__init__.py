@@ -9,12 +9,12 @@ from sfpjax.sets._base import NO_SCALE_FROM, ROUND_OFF, Constraints, Faces, Set,
 from sfpjax.sets._counting import DoseVolume, Sparsity, interval_of, max_violations
 from sfpjax.sets._cut import project_with_cut
 from sfpjax.sets._equations import Affine
-from sfpjax.sets._level import LevelSet
+from sfpjax.sets._functions import Custom, LevelSet
 from sfpjax.sets._many import LISTS_NEED, SetList, SetPair, Sets, by_group, count, displacements, each, violations
 from sfpjax.sets._parts import average_within_blocks, has_support, is_separable, kinds, map_parts, parts
 from sfpjax.sets._product import Product, blockwise
 from sfpjax.sets._quadratic import Ellipsoid, SecondOrderCone
-from sfpjax.sets._simple import Box, Custom, Point, Space, entry_bounds, huge_to_inf
+from sfpjax.sets._simple import Box, Point, Space, entry_bounds, huge_to_inf
 from sfpjax.sets._spectral import NuclearBall, PSDCone
 from sfpjax.sets._union import Union
 

@@ -8,9 +8,10 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, replace
 from sfpjax.sets._base import Set
+from sfpjax.sets._functions import Custom
 from sfpjax.sets._many import SetList, SetPair, Sets
 from sfpjax.sets._product import Product, blocks, blockwise
-from sfpjax.sets._simple import Box, Custom, Point, Space
+from sfpjax.sets._simple import Box, Point, Space
 from sfpjax.sets._union import Union
 
 

@@ -1,24 +1,10 @@
-"""Sets that act entry by entry, and a user's own projection."""
-
-from collections.abc import Callable
+"""Sets that act entry by entry."""
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._core import (
-    as_arguments,
-    as_data,
-    as_function,
-    clip,
-    inner,
-    norm,
-    ratio,
-    require,
-    require_finite,
-    require_real,
-)
-from sfpjax._tracing import call_users
+from sfpjax._core import as_data, clip, require, require_finite, require_real
 from sfpjax.sets._base import INFINITE_FROM, Constraints, Faces, Set, Support, faces, like
 
 
@@ -125,49 +111,3 @@ def check_bounds(lower: Array, upper: Array, owner: str) -> None:
         lower,
         upper,
     )
-
-
-class Custom(Set):
-    """The set onto which `project(x, *args)` projects, a function that JAX can trace.
-
-    Arrays in `args` can be swept and differentiated, and changing them compiles nothing. With `support(v, *args)`,
-    the largest Re⟨v, z⟩ over the set or infinity, it takes part in proofs of infeasibility, which trust that function.
-    """
-
-    fn: Callable[..., Array]
-    args: tuple[PyTree, ...]
-    support: Callable[..., Array] | None
-
-    def __init__(
-        self, project: Callable[..., Array], *, args: PyTree = (), support: Callable[..., Array] | None = None
-    ) -> None:
-        self.support = None if support is None else as_function(support, "Custom's support")
-        self.fn = as_function(project, "Custom's project")
-        self.args = as_arguments(args, "Custom's args")
-
-    def _project(self, x: Array) -> Array:
-        nearest = jnp.asarray(call_users("Custom's project", self.fn, x, *self.args))
-        if nearest.shape != x.shape:
-            raise ValueError(f"Custom's project must return the shape of x, {x.shape}, not {nearest.shape}.")
-        return nearest.astype(x.dtype)
-
-    def _size(self, x: Array) -> Array:
-        return jnp.asarray(0.0)
-
-    def _support(self, v: Array) -> Support:
-        if (support := self.support) is None:
-            return super()._support(v)
-
-        def bound(direction: Array) -> Array:
-            value = jnp.asarray(call_users("Custom's support", support, direction, *self.args))
-            if value.size != 1 or jnp.iscomplexobj(value):
-                raise ValueError(f"Custom's support must return one real number, not {value.dtype}{list(value.shape)}.")
-            return value.reshape(()).astype(v.real.dtype)
-
-        # The projection only suggests a direction and the size of the round-off, so the set need not be convex.
-        center = self._project(jnp.zeros_like(v))
-        far = ratio(1 + norm(center), norm(v)) / float(jnp.finfo(v.dtype).eps) ** 0.5
-        v = jnp.where(jnp.isfinite(bound(v)), v, ratio(self._displacement(far * v), far))
-        excess = ratio(bound(v) - inner(v, center), norm(v))
-        bounded = jnp.isfinite(excess)
-        return Support(jnp.where(bounded, v, 0), center, jnp.where(bounded, excess * ratio(v, norm(v)), 0))

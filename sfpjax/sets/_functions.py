@@ -1,4 +1,4 @@
-"""Level sets of convex functions."""
+"""Sets that a user's function defines: as its level set, or as its projection."""
 
 from collections.abc import Callable
 
@@ -16,7 +16,9 @@ from sfpjax._core import (
     as_vector,
     inner,
     is_traced,
+    norm,
     positive_part,
+    ratio,
     require_finite,
     require_size,
     select,
@@ -102,13 +104,8 @@ class LevelSet(Set):
         return support_by_cuts(self._value_and_slope, v)
 
     def _value(self, x: Array) -> Array:
-        value = jnp.asarray(call_users("LevelSet's fn", self.fn, x, *self.args))
-        if value.size != 1 or jnp.iscomplexobj(value):
-            raise ValueError(
-                f"LevelSet's fn must return one real number, not {value.dtype} of shape {value.shape}. "
-                "For several constraints return their maximum, or give a list of sets."
-            )
-        return value.reshape(()).astype(x.real.dtype)
+        hint = " For several constraints return their maximum, or give a list of sets."
+        return _real_number("LevelSet's fn", self.fn, x, self.args, hint)
 
     def _value_and_slope(self, x: Array) -> tuple[Array, Array]:
         if self.subgradient is None:
@@ -141,3 +138,54 @@ class LevelSet(Set):
         # At a kink autodiff gives NaN even times zero, so no derivative may pass through x itself.
         guarded = at(anchor)
         return when_differentiating(plain, select(smooth, guarded, lax.stop_gradient(guarded)))
+
+
+class Custom(Set):
+    """The set onto which `project(x, *args)` projects, a function that JAX can trace.
+
+    Arrays in `args` can be swept and differentiated, and changing them compiles nothing. With `support(v, *args)`,
+    the largest Re⟨v, z⟩ over the set or infinity, it takes part in proofs of infeasibility, which trust that function.
+    """
+
+    fn: Callable[..., Array]
+    args: tuple[PyTree, ...]
+    support: Callable[..., Array] | None
+
+    def __init__(
+        self, project: Callable[..., Array], *, args: PyTree = (), support: Callable[..., Array] | None = None
+    ) -> None:
+        self.support = None if support is None else as_function(support, "Custom's support")
+        self.fn = as_function(project, "Custom's project")
+        self.args = as_arguments(args, "Custom's args")
+
+    def _project(self, x: Array) -> Array:
+        nearest = jnp.asarray(call_users("Custom's project", self.fn, x, *self.args))
+        if nearest.shape != x.shape:
+            raise ValueError(f"Custom's project must return the shape of x, {x.shape}, not {nearest.shape}.")
+        return nearest.astype(x.dtype)
+
+    def _size(self, x: Array) -> Array:
+        return jnp.asarray(0.0)
+
+    def _support(self, v: Array) -> Support:
+        if (support := self.support) is None:
+            return super()._support(v)
+
+        def bound(direction: Array) -> Array:
+            return _real_number("Custom's support", support, direction, self.args)
+
+        # The projection only suggests a direction and the size of the round-off, so the set need not be convex.
+        center = self._project(jnp.zeros_like(v))
+        far = ratio(1 + norm(center), norm(v)) / float(jnp.finfo(v.dtype).eps) ** 0.5
+        v = jnp.where(jnp.isfinite(bound(v)), v, ratio(self._displacement(far * v), far))
+        excess = ratio(bound(v) - inner(v, center), norm(v))
+        bounded = jnp.isfinite(excess)
+        return Support(jnp.where(bounded, v, 0), center, jnp.where(bounded, excess * ratio(v, norm(v)), 0))
+
+
+def _real_number(name: str, fn: Callable[..., Array], x: Array, args: PyTree, hint: str = "") -> Array:
+    """What a user's function returns, in the precision of x."""
+    value = jnp.asarray(call_users(name, fn, x, *args))
+    if value.size != 1 or jnp.iscomplexobj(value):
+        raise ValueError(f"{name} must return one real number, not {value.dtype} of shape {value.shape}.{hint}")
+    return value.reshape(()).astype(x.real.dtype)
