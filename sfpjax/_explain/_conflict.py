@@ -128,7 +128,7 @@ def conflict(problem: ProblemLike, solution: Solution) -> Conflict:
 def _shaped(flat: np.ndarray, like: Pair) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     pieces = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return structure.unflatten(piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True))
+    return jax.tree.unflatten(structure, map(np.reshape, pieces, map(np.shape, leaves)))
 
 
 def _half_spaces(name: str, member: Set, block: Array, certificate: np.ndarray) -> Iterator[_HalfSpace]:

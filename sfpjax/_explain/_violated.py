@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, as_count, standard_promotion
 from sfpjax._explain._names import label_of, named_parts, place
-from sfpjax._problem import ProblemLike, as_problem, as_start, both_sets
+from sfpjax._problem import ProblemLike, as_problem, as_start, both_sets, standard_form
 from sfpjax._run import Solution
 from sfpjax.operators import as_input
 from sfpjax.sets import Set, entry_bounds
@@ -59,7 +59,7 @@ def most_violated(problem: ProblemLike, x: PyTree, count: int = 10) -> list[Viol
     count = as_count(count, "count")
     if x is None:
         raise TypeError("x must be a point or a Solution, not None.")
-    standard = problem._standard()
+    standard = standard_form(problem)
     x = as_start(problem, x.x if isinstance(x, Solution) else x, name="x")
     x = as_input(standard.A, jax.tree.map(lambda zero, part: zero + part, standard._zeros(), x))
     members = named_parts(problem, both_sets(standard), Pair(x, standard.A._apply(x)))

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
@@ -22,6 +21,7 @@ from sfpjax._problem import (
     dtype_of,
     first_point,
     prepare,
+    standard_form,
 )
 from sfpjax._run import (
     Request,
@@ -75,7 +75,7 @@ def nearest(
     factor = cast(factor, request.dtype)
     if is_tracing():
         return _differentiable(touched(request), factor)
-    is_small = math.prod(problem._standard().A.shape) <= _SMALL
+    is_small = math.prod(standard_form(problem).A.shape) <= _SMALL
     return (_quick_solution if is_small else _compiled_solution)(request, factor)
 
 

@@ -16,6 +16,8 @@ from sfpjax._problem._problem import (
     origin,
     prepare,
     require_problem,
+    set_violations,
+    standard_form,
 )
 from sfpjax._problem._round_off import RTOL, round_off_in_bounds
 from sfpjax._problem._suite import Instance, ProblemLike, as_instances, as_problem, differing_leaves, is_suite, unpack

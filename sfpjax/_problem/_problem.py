@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from sfpjax import sets
-from sfpjax._core import Pair, Record, Shape, as_data, as_vector, cast, working_dtype
+from sfpjax._core import Pair, Record, Shape, as_data, as_vector, cast, replace, working_dtype
 from sfpjax.operators import Compose, Difference, Identity, Operator, as_input, as_operator
 from sfpjax.sets import Product, Set, SetList, SetPair, Sets, displacements, violations
 
@@ -25,19 +25,11 @@ class _Feasibility(Record):
 
     def residual(self, x: PyTree) -> Array:
         """The largest violation over the sets, in the units they were given in."""
-        return jnp.max(self._violations(x))
+        return jnp.max(set_violations(self, x))
 
     def proximity(self, x: PyTree) -> Array:
         """Half the sum of the squared violations."""
-        return jnp.sum(self._violations(x) ** 2) / 2
-
-    def _violations(self, x: PyTree) -> Array:
-        problem = self._standard()
-        x = as_input(problem.A, x)
-        return jnp.concatenate([violations(problem.C, x), violations(problem.Q, problem.A._apply(x))])
-
-    def _standard(self) -> "Problem":
-        raise NotImplementedError
+        return jnp.sum(set_violations(self, x) ** 2) / 2
 
     def __repr__(self) -> str:
         lines = (f"  {name}={getattr(self, name)!r},\n" for name in self.__dataclass_fields__ if name[0] != "_")
@@ -55,7 +47,7 @@ class Problem(_Feasibility):
     A: Operator
     C: PyTree
     Q: PyTree
-    # Set by `prepare`: an empty array that records the type of x.
+    # An empty array in the type of x once `prepare` has run, and None before.
     _kind: Array | None
 
     def __init__(self, A: PyTree, C: Set | Sequence[Set], Q: Set | Sequence[Set]) -> None:
@@ -67,9 +59,6 @@ class Problem(_Feasibility):
             moves = jax.eval_shape(lambda: displacements(self.C, self.A._zeros(self.A._dtype())))
             if moves.dtype.kind == "c":
                 raise ValueError("C holds complex points, but A takes real ones. Give the Linear dtype=complex.")
-
-    def _standard(self) -> "Problem":
-        return self
 
     @property
     def _dtype(self) -> np.dtype:
@@ -105,18 +94,23 @@ class SplitEquality(_Feasibility):
         self.C = _as_sets(C, "C", self.A.in_shape, "x")
         self.Q = _as_sets(Q, "Q", self.B.in_shape, "y")
 
-    def _standard(self) -> Problem:
-        return _assemble(Difference(self.A, self.B), SetPair(self.C, self.Q), sets.Point(0.0), None)
-
 
 AnyProblem = Problem | SplitEquality
 
 
-def _assemble(A: Operator, C: Sets, Q: Sets, kind: Array | None) -> Problem:
-    """A problem from parts that are already checked."""
-    problem = object.__new__(Problem)
-    problem.__dict__.update(A=A, C=C, Q=Q, _kind=kind)
-    return problem
+def standard_form(problem: PyTree) -> Problem:
+    """The problem as "x in C with Ax in Q": for a `SplitEquality`, (x, y) in C × Q with Ax − By = 0."""
+    if isinstance(problem, Problem):
+        return problem
+    A, C = Difference(problem.A, problem.B), SetPair(problem.C, problem.Q)
+    return replace(object.__new__(Problem), A=A, C=C, Q=sets.Point(0.0), _kind=None)  # the parts are checked
+
+
+def set_violations(problem: PyTree, x: PyTree) -> Array:
+    """The violation of each set of the standard form: those of C, then those of Q."""
+    problem = standard_form(problem)
+    x = as_input(problem.A, x)
+    return jnp.concatenate([violations(problem.C, x), violations(problem.Q, problem.A._apply(x))])
 
 
 def _as_sets(given: PyTree, name: str, shape: Shape, point: str) -> Sets:
@@ -152,19 +146,19 @@ def require_problem(problem: object) -> None:
 
 def dtype_of(problem: AnyProblem, x0: PyTree = None) -> np.dtype:
     """The type of x in a run from x0."""
-    return working_dtype(problem, x0, complex_=problem._standard().A._takes_complex())
+    return working_dtype(problem, x0, complex_=standard_form(problem).A._takes_complex())
 
 
 def prepare(problem: AnyProblem, dtype: np.dtype | None = None) -> Problem:
     """The problem as methods see it: in standard form, in one precision, with its factorizations done."""
-    problem = problem._standard()
+    problem = standard_form(problem)
     if problem._kind is not None:
         return problem
     dtype = dtype or dtype_of(problem)
     A, C, Q = (part._prepared() for part in cast((problem.A, problem.C, problem.Q), dtype))
     if not A.shape[0]:  # 0 = 0 says as little, and spares every method the case of empty arrays
         A, Q = _row_of_zeros(A, dtype), sets.Space()
-    return _assemble(A, C, Q, jnp.zeros(0, dtype))
+    return replace(problem, A=A, C=C, Q=Q, _kind=jnp.zeros(0, dtype))
 
 
 def _row_of_zeros(A: Operator, dtype: np.dtype) -> Operator:

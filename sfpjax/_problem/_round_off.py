@@ -4,7 +4,7 @@ A bound b asks for entries of x of size |b|/gain, where the gain of a row is the
 bounds show that x has the size X, then a bound with |b|/gain ≤ η·X is round-off. They show it in two ways:
 
 - A bound that the origin misses *forces* x to be that large.
-- A bound that the origin meets only *suggests* it, since it may stand for infinity. In a proof, η·X is then at most RTOL.
+- A bound that the origin meets only *suggests* it, since it may stand for infinity. Then η·X is at most RTOL.
 
 Where in doubt, a run is to end undecided. So a proof allows for all that may be round-off, and the default tolerance
 only for what clearly is.

@@ -8,7 +8,7 @@ import jax
 from jaxtyping import PyTree
 
 from sfpjax._core import is_numeric, stack
-from sfpjax._problem._problem import AnyProblem, require_problem
+from sfpjax._problem._problem import AnyProblem, require_problem, standard_form
 from sfpjax._tracing import bytes_of
 
 
@@ -89,7 +89,7 @@ def _instance(label: Any, group: str, item: Any) -> Instance:
 
 def _grouped_by_size(instances: list[Instance], *, labelled: bool) -> list[Instance]:
     """Problems that were put in no group join those of their size. One that is alone keeps its label, if it has one."""
-    sizes = [" × ".join(map(str, instance.problem._standard().A.shape)) for instance in instances]
+    sizes = [" × ".join(map(str, standard_form(instance.problem).A.shape)) for instance in instances]
     counts = Counter(size for size, instance in zip(sizes, instances, strict=True) if not instance.group)
     return [
         instance._replace(group=instance.group or (str(instance.label) if labelled and counts[size] == 1 else size))

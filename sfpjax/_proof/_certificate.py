@@ -46,8 +46,8 @@ class Certificate(NamedTuple):
     Q: Array
 
 
-class Verdict(NamedTuple):
-    """What directions prove. `gap` is −σ_C(u) − σ_Q(v), and `round_off` that of each entry of u + A*v."""
+class Candidate(NamedTuple):
+    """Directions after the check. `gap` is −σ_C(u) − σ_Q(v), and `round_off` that of each entry of u + A*v."""
 
     directions: Pair
     proven: Array
@@ -63,7 +63,7 @@ class Sizes(NamedTuple):
 
 
 def sizes_of(problem: Problem) -> Sizes:
-    """Those of a prepared problem."""
+    """Those of a prepared problem, computed once for all rounds of a search."""
     magnitudes = problem.A._magnitudes(problem._dtype)
     return Sizes(magnitudes, round_off_in_bounds(problem, magnitudes))
 
@@ -113,7 +113,7 @@ def bounded_part(problem: Problem, directions: Pair) -> Pair:
 
 
 def balanced(problem: Problem, directions: Pair) -> Pair:
-    """The directions with u = −A*v, as far as C allows."""
+    """The directions with u replaced so that u + A*v = 0, as far as C allows."""
     u, v = directions
     return Pair(_with_sum(problem.C, u, -problem.A._adjoint(total(problem.Q, v))), v)
 
@@ -132,11 +132,11 @@ def _with_sum(sets: Sets, u: PyTree, wanted: PyTree) -> PyTree:
     return jnp.where(takes, (wanted - jnp.where(takes, 0, u).sum(0))[None], u)
 
 
-def no_verdict(problem: Problem) -> Verdict:
-    """What stands for a verdict before there is one."""
+def no_candidate(problem: Problem) -> Candidate:
+    """Directions of zero, which prove nothing."""
     zero = origin(problem)
     round_off = jax.tree.map(jnp.real, zero.x)
-    return Verdict(spread(both_sets(problem), zero), jnp.array(False), jnp.zeros((), zero.y.real.dtype), round_off)
+    return Candidate(spread(both_sets(problem), zero), jnp.array(False), jnp.zeros((), zero.y.real.dtype), round_off)
 
 
 def imbalance(problem: Problem, directions: Pair) -> PyTree:
@@ -145,7 +145,7 @@ def imbalance(problem: Problem, directions: Pair) -> PyTree:
     return u + problem.A._adjoint(v)
 
 
-def judge(problem: Problem, sizes: Sizes, directions: Pair) -> Verdict:
+def judge(problem: Problem, sizes: Sizes, directions: Pair) -> Candidate:
     """The check of `check_certificate`, for a prepared problem."""
     K, slack = both_sets(problem), SLACK * float(jnp.finfo(problem._dtype).eps)
     length = norm(directions)
@@ -155,11 +155,12 @@ def judge(problem: Problem, sizes: Sizes, directions: Pair) -> Verdict:
     directions, center, offset = jax.tree.transpose(jax.tree.structure(directions), None, supports)
     gap = -inner(directions, center) - inner(directions, offset)
 
+    # With z the sizes of the points that attain the supports, the gap's terms are ⟨|u| + |A|ᵀ|v|, z_C⟩ + ⟨|v|, z_Q⟩.
     weights = jax.tree.map(jnp.abs, directions)
-    reach = jax.tree.map(lambda a, b: jnp.abs(a) + jnp.abs(b), center, offset)
+    z = jax.tree.map(lambda a, b: jnp.abs(a) + jnp.abs(b), center, offset)
     of_u, of_v = total(K, weights)
     of_product = jax.tree.map(jnp.real, sizes.magnitudes._adjoint(of_v))
-    terms = inner(weights, reach) + inner(of_product, total(K, reach).x)
+    terms = inner(weights, z) + inner(of_product, total(K, z).x)
     # An estimate of the entries may widen the margin, but must not excuse an imbalance.
     round_off = slack * (of_u + of_product if problem.A._structure().has_entries else of_u)
     within = jax.tree.map(lambda e, bound: jnp.all(jnp.abs(e) <= bound), imbalance(problem, directions), round_off)
@@ -168,6 +169,6 @@ def judge(problem: Problem, sizes: Sizes, directions: Pair) -> Verdict:
         """A bound below the limit may be all round-off. A larger one is right to the default tolerance at least."""
         return jnp.where(bound <= limit, bound, jnp.minimum(limit, RTOL[jnp.finfo(bound.dtype).bits] * bound))
 
-    in_bounds = inner(weights, jax.tree.map(error_in, reach, spread(K, sizes.round_off)))
+    in_bounds = inner(weights, jax.tree.map(error_in, z, spread(K, sizes.round_off)))
     proven = jnp.stack(jax.tree.leaves(within)).all() & (gap > slack * terms + in_bounds)
-    return Verdict(directions, proven, gap, round_off)
+    return Candidate(directions, proven, gap, round_off)

@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, clip, inner, norm, ratio, select, when_any
 from sfpjax._problem import Problem, both_sets, counts, origin, over, shares, spread, times
-from sfpjax._proof._certificate import Verdict, balanced, bounded_part, imbalance, judge, no_verdict, sizes_of
+from sfpjax._proof._certificate import Candidate, balanced, bounded_part, imbalance, judge, no_candidate, sizes_of
 from sfpjax.operators import Operator
 from sfpjax.sets import Box, Point, SetList, has_support, huge_to_inf
 
@@ -45,7 +45,7 @@ class Separation(NamedTuple):
     """
 
     hint: Callable[[], Hint] | None = None
-    attempt: Callable[[Array], Verdict] | None = None
+    attempt: Callable[[Array], Candidate] | None = None
     uses_hint: Array | bool = True
     ready: Array | bool = False
 
@@ -114,15 +114,15 @@ def continue_search(
     return new, going & (new.distance > 0) & ends
 
 
-def _tried(problem: Problem, search: Search, due: Array, attempt: Callable[[Array], Verdict]) -> Search:
+def _tried(problem: Problem, search: Search, due: Array, attempt: Callable[[Array], Candidate]) -> Search:
     """The search with the attempt's certificate, if one is due and proves a greater distance."""
     found = search.certificate, search.distance
 
     def prove() -> tuple[Pair, Array]:
-        verdict = attempt(due)
+        candidate = attempt(due)
         sets = sum(jax.tree.leaves(counts(both_sets(problem))))
-        distance = ratio(verdict.gap, sets**0.5 * norm(verdict.directions))
-        return select(verdict.proven & (distance > search.distance), (verdict.directions, distance), found)
+        distance = ratio(candidate.gap, sets**0.5 * norm(candidate.directions))
+        return select(candidate.proven & (distance > search.distance), (candidate.directions, distance), found)
 
     certificate, distance = when_any(due, prove, found)
     return search._replace(certificate=certificate, distance=distance)
@@ -132,7 +132,7 @@ def _is_milestone(steps: Array) -> Array:
     return (steps >= FIRST_LOOK) & (lax.population_count(steps) == 1)
 
 
-def _refine(problem: Problem, hint: Hint, steps: Array, due: Array) -> Verdict:
+def _refine(problem: Problem, hint: Hint, steps: Array, due: Array) -> Candidate:
     """Accelerated alternating projections between the directions that balance and those that are bounded."""
     K, units, sizes = both_sets(problem), hint.units, sizes_of(problem)
     each = shares(K, units)
@@ -146,25 +146,25 @@ def _refine(problem: Problem, hint: Hint, steps: Array, due: Array) -> Verdict:
         trial = _without_noise(now, each, count)
         if row is not None:
             trial = select(count == 0, Pair(trial.x, row), trial)
-        verdict = judge(problem, sizes, balanced(problem, trial))
+        candidate = judge(problem, sizes, balanced(problem, trial))
 
         ahead = now + age / (age + 3) * (now - before)
         # What already passes is left alone, or its round-off would swamp the small entries.
-        passes = verdict.round_off * (jnp.where(count == 0, 0, norm(now)) / 4)
+        passes = candidate.round_off * (jnp.where(count == 0, 0, norm(now)) / 4)
         error = jax.tree.map(lambda e, small: jnp.where(abs(e) > small, e, 0), imbalance(problem, ahead), passes)
         correction = hint.toward_graph(times(units.x, times(units.x, error)))
         # Noise must not take a share of the balance, which a trial would lose with it.
         new = bounded_part(problem, _without_noise(ahead - as_direction(spread(K, correction)), each, 0))
-        opposed = inner(times(ahead - new, each), times(new - now, each)) > 0
-        return new, now, jnp.where(opposed, 0, age + 1), count + 1, verdict
+        restart = inner(times(ahead - new, each), times(new - now, each)) > 0
+        return new, now, jnp.where(restart, 0, age + 1), count + 1, candidate
 
     def goes_on(carry: tuple[PyTree, ...]) -> Array:
-        *_, count, verdict = carry
-        return due & ~verdict.proven & (count < jnp.where(verdict.gap > 0, 64 + steps // 2, 2 + steps // 64))
+        *_, count, candidate = carry
+        return due & ~candidate.proven & (count < jnp.where(candidate.gap > 0, 64 + steps // 2, 2 + steps // 64))
 
     first = bounded_part(problem, as_direction(hint.displacements))
     zero = jnp.zeros((), units.y.dtype)
-    return lax.while_loop(goes_on, one_round, (first, first, zero, jnp.int32(0), no_verdict(problem)))[-1]
+    return lax.while_loop(goes_on, one_round, (first, first, zero, jnp.int32(0), no_candidate(problem)))[-1]
 
 
 def _without_noise(directions: Pair, units: Pair, count: Array | int) -> Pair:
@@ -178,7 +178,7 @@ def _without_noise(directions: Pair, units: Pair, count: Array | int) -> Pair:
 
 
 def _impossible_row(problem: Problem, sizes: Operator) -> Array | None:
-    """For boxes, ±1 at the row whose bounds are furthest out of C's reach: a gap too small to show otherwise."""
+    """For boxes, ±1 at the row whose bounds are furthest from its range over C. A hint may be too rough to show it."""
     A, C, Q = problem.A, problem.C, problem.Q
     if not (isinstance(C, Box) and isinstance(Q, Box | Point) and A._structure().has_entries):
         return None
@@ -186,10 +186,11 @@ def _impossible_row(problem: Problem, sizes: Operator) -> Array | None:
     if jnp.iscomplexobj(image):
         return None
     bounds = jnp.stack(huge_to_inf(zero + C.lower, zero + C.upper))
-    endless = jnp.isinf(bounds).astype(zero.dtype)
-    low, high = jnp.where(endless, clip(zero, C.lower, C.upper), bounds)
-    middle, tilt = jax.vmap(A._apply)(jnp.stack([(low + high) / 2, endless[1] - endless[0]]))
-    radius, open_ended = jax.vmap(sizes._apply)(jnp.stack([(high - low) / 2, endless.sum(0)]))
+    infinite = jnp.isinf(bounds).astype(zero.dtype)
+    low, high = jnp.where(infinite, clip(zero, C.lower, C.upper), bounds)
+    # A row's range is middle ± radius. It has no lower end if open_ended > tilt, and no upper if open_ended > −tilt.
+    middle, tilt = jax.vmap(A._apply)(jnp.stack([(low + high) / 2, infinite[1] - infinite[0]]))
+    radius, open_ended = jax.vmap(sizes._apply)(jnp.stack([(high - low) / 2, infinite.sum(0)]))
     lower, upper = huge_to_inf(Q.lower, Q.upper) if isinstance(Q, Box) else (Q.value, Q.value)
     above = jnp.where(open_ended > tilt, -jnp.inf, middle - radius - upper)
     below = jnp.where(open_ended > -tilt, -jnp.inf, lower - middle - radius)

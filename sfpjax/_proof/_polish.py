@@ -7,7 +7,7 @@ from jaxtyping import Array, PyTree
 from sfpjax._core import inner, ratio, when_any
 from sfpjax._linalg import NormalEquations
 from sfpjax._problem import SIGNS, Inequalities
-from sfpjax._proof._certificate import Verdict, balanced, judge, no_verdict, sizes_of
+from sfpjax._proof._certificate import Candidate, balanced, judge, no_candidate, sizes_of
 
 _ROUNDS = 8
 _VANISHED = 1e-3  # of a multiplier, after one round
@@ -15,8 +15,8 @@ _VANISHED = 1e-3  # of a multiplier, after one round
 
 def polish(
     system: Inequalities, equations: NormalEquations, units: Array, multipliers: Array, binding: Array, due: Array
-) -> Verdict:
-    """The verdict on the multipliers as they are or, failing that, on the binding ones once they balance.
+) -> Candidate:
+    """A certificate from the multipliers as they are or, failing that, from the binding ones once they balance.
 
     The check judges each entry of the imbalance on its own scale. So each round makes the least *relative* change that
     balances, and a multiplier which that all but cancels is 0 from then on.
@@ -47,7 +47,7 @@ def polish(
         return z, count + 1, judge(problem, sizes, balanced(problem, system.directions(z)))
 
     def goes_on(carry: tuple[PyTree, ...]) -> Array:
-        z, count, verdict = carry
-        return due & ~verdict.proven & (count <= _ROUNDS) & (inner(system.bounds, z) < 0)
+        z, count, candidate = carry
+        return due & ~candidate.proven & (count <= _ROUNDS) & (inner(system.bounds, z) < 0)
 
-    return lax.while_loop(goes_on, one_round, (z, jnp.int32(0), no_verdict(problem)))[-1]
+    return lax.while_loop(goes_on, one_round, (z, jnp.int32(0), no_candidate(problem)))[-1]

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._core import full_precision, when_any
-from sfpjax._problem import first_point
+from sfpjax._problem import first_point, standard_form
 from sfpjax._proof import FIRST_LOOK
 from sfpjax._run._driver import Job, Run, advance, finish, loop, start, tries_proof
 from sfpjax._run._request import Request, delegated, first_phase, phases_of
@@ -153,7 +153,7 @@ class _Levels(NamedTuple):
 
 
 def _levels(first: Request) -> _Levels:
-    entries, A = sum(np.size(leaf) for leaf in jax.tree.leaves(first)), first.problem._standard().A
+    entries, A = sum(np.size(leaf) for leaf in jax.tree.leaves(first)), standard_form(first.problem).A
     factors = int(entries > _SMALL_BESIDE_A_FACTOR or entries * min(A.shape) > _SMALL_TIMES_THE_SIDE)
     level = 0 if entries <= _SMALL else None
     if not any(issubclass(kind, Sparse) for kind in A._structure().kinds):

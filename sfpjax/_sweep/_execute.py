@@ -9,6 +9,7 @@ import numpy as np
 from sfpjax._core import as_count
 from sfpjax._engine import Columns, Engine, dask_executor, dispatch, local_executor
 from sfpjax._host import progress_bar
+from sfpjax._problem import standard_form
 from sfpjax._run import phases_of
 from sfpjax._sweep._results import Results, refuse_if_too_large
 from sfpjax._sweep._runs import Runs
@@ -61,7 +62,7 @@ def execute(runs: Runs, progress: bool | None, checkpoint: Folder | None, execut
             # These start again, with all phases. Each lane holds a factor, and the width must not depend on how many.
             done = np.ones(runs.size, bool)
             done[np.concatenate(hard)] = False
-            side = max(min(runs.base.problem._standard().A.shape), 1)
+            side = max(min(standard_form(runs.base.problem).A.shape), 1)
             lanes = min(max(_SIDES_IN_A_POOL // side, 1), engine.plan.sizes.lanes)
             work_off(runs, Engine(runs, lanes), lanes, done, sum(map(len, hard)))
     return results.columns

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from sfpjax._core import is_key, is_numeric
 from sfpjax._engine import Columns, Engine
-from sfpjax._problem import prepare
+from sfpjax._problem import prepare, set_violations, standard_form
 from sfpjax._sweep._first_release import as_first_released
 from sfpjax._sweep._paths import Changes, Path, children
 from sfpjax._sweep._results import versions
@@ -61,7 +61,7 @@ def identify(runs: Runs, engine: Engine, lanes: int | None) -> Identity:
     replaced = {path: values for path, values in swept.items() if not isinstance(values, Changes)}
     for root, tree in (roots | functions).items():
         data |= {_name(place): text for place, text in _summaries(tree, (root,), replaced)}
-    zeros = jax.eval_shape(lambda: base.problem._standard().A._zeros(base.dtype))
+    zeros = jax.eval_shape(lambda: standard_form(base.problem).A._zeros(base.dtype))
     code = {
         "a function in the problem (a level function, a projection or an operator)": _trace(_uses, base.problem, zeros),
         "the stopping function": _trace(_says, base.stop, base.problem, zeros) if callable(base.stop) else "",
@@ -219,7 +219,7 @@ def _uses(problem: PyTree, x: PyTree) -> PyTree:
     problem = prepare(problem, jax.tree.leaves(x)[0].dtype)
     image = problem.A @ x
     return (
-        problem._violations(x),
+        set_violations(problem, x),
         displacements(problem.C, x),
         displacements(problem.Q, image),
         problem.A._adjoint(image),

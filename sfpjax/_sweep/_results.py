@@ -21,7 +21,7 @@ from jaxtyping import Array, PyTree
 import sfpjax
 from sfpjax._core import is_key, is_numeric
 from sfpjax._engine import Columns
-from sfpjax._problem import first_point, prepare
+from sfpjax._problem import first_point, prepare, standard_form
 from sfpjax._run import FUNCTION, Status, finish, start
 from sfpjax._sweep._paths import Path as Place, children, key_of
 from sfpjax._sweep._runs import MEASURE, Runs
@@ -51,7 +51,7 @@ class TooLarge(ValueError, MemoryError):
 def refuse_if_too_large(runs: Runs) -> None:
     """Raise, before anything is allocated, if the results cannot be held."""
     base = runs.base
-    number, point = np.finfo(base.dtype).dtype.itemsize, base.problem._standard().A.shape[1] * base.dtype.itemsize
+    number, point = np.finfo(base.dtype).dtype.itemsize, standard_form(base.problem).A.shape[1] * base.dtype.itemsize
     name, length = base.watch.kind, base.records
     extras = {"keep_x": point * runs.keep_x, "history": length * (point if name == "x" else number)}
     if name == FUNCTION or base.watch.measures:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from sfpjax._core import signature, stack, standard_promotion
-from sfpjax._problem import Instance, as_instances, differing_leaves, filled_start, is_suite
+from sfpjax._problem import Instance, as_instances, differing_leaves, filled_start, is_suite, standard_form
 from sfpjax._run import as_measure, as_watch, wanting
 from sfpjax._sweep._axes import Axis, Grid, Track, read_grid
 from sfpjax._sweep._execute import Folder, execute
@@ -69,7 +69,7 @@ def sweep(
     plan = functools.partial(_plan, method, grid, x0, keep_x, solve_options, is_suite(problem))
     plans = [plan([instances[i] for i in same]) for same in places]
     keeps_x = keep_x or solve_options.get("history") == "x"
-    if keeps_x and len({instances[same[0]].problem._standard().A.in_shape for same in places}) > 1:
+    if keeps_x and len({standard_form(instances[same[0]].problem).A.in_shape for same in places}) > 1:
         raise ValueError("The problems' x differ in shape, so one array cannot keep them. Use measures=, or compare.")
     parts = []
     for number, (runs, dims, coords) in enumerate(plans):

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from sfpjax._core import standard_promotion
-from sfpjax._problem import AnyProblem, Problem, prepare
+from sfpjax._problem import AnyProblem, Problem, prepare, set_violations
 from sfpjax._run import Solution
 from sfpjax._tracing import compiled
 from sfpjax.sets import count
@@ -131,7 +131,7 @@ def _violations(problem: Problem, plane: tuple[np.ndarray, ...], x1: np.ndarray,
     origin, u, v = (part.reshape(problem.A.in_shape) for part in plane)
 
     def at(a: ArrayLike, b: ArrayLike) -> Array:
-        each = problem._violations((origin + a * u + b * v).astype(problem._dtype))
+        each = set_violations(problem, (origin + a * u + b * v).astype(problem._dtype))
         return jnp.stack([side.max() for side in jnp.split(each, [count(problem.C)])])
 
     return jax.lax.map(lambda b: jax.vmap(at, (0, None))(x1, b), x2)

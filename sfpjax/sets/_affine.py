@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._core import as_data, clip, inner, is_traced, norm, ratio, require_finite, require_real
 from sfpjax.sets._base import Constraints, Faces, Set, Support, faces, largest_entry
@@ -12,7 +12,7 @@ from sfpjax.sets._simple import check_bounds, interval_support
 class _Band(Set):
     """{x : lower ≤ ⟨normal, x⟩ ≤ upper}, for the bounds that a subclass names."""
 
-    normal: Array
+    normal: PyTree  # not Array, since type checkers make a subclass's constructor from the fields
 
     def _bounds(self) -> tuple[ArrayLike, ArrayLike]:
         raise NotImplementedError
@@ -70,7 +70,7 @@ class _Band(Set):
 
 
 class _WithOffset(_Band):
-    offset: Array
+    offset: PyTree
 
     def __init__(self, normal: ArrayLike, offset: ArrayLike) -> None:
         self.normal = as_data(normal, f"{type(self).__name__}'s normal")

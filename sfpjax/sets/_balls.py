@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._core import as_data, clip, norm, positive_part, ratio, require_finite, require_size
 from sfpjax.sets._base import INFINITE_FROM, NonConvex, Set, Support, like
@@ -11,8 +11,8 @@ from sfpjax.sets._base import INFINITE_FROM, NonConvex, Set, Support, like
 class _Centered(Set):
     """A set with a centre and a radius, in the Euclidean norm unless a subclass has another."""
 
-    center: Array
-    radius: Array
+    center: PyTree  # not Array, since type checkers make a subclass's constructor from the fields
+    radius: PyTree
 
     def __init__(self, center: ArrayLike, radius: ArrayLike) -> None:
         self.center = as_data(center, f"{type(self).__name__}'s center")

@@ -91,7 +91,7 @@ def test_ties_have_one_answer_in_the_set():
 def test_a_set_says_whether_it_is_convex():
     assert not any(member.is_convex for member, _ in CASES.values())
     assert Product([Box(), Ball(0, 1)], [1, 2]).is_convex and not Product([Box(), Sphere(0, 1)], [1, 2]).is_convex
-    assert not sfp.SplitEquality(np.eye(2), np.eye(2), Box(), [Box(), Sparsity(1)])._standard().C.is_convex
+    assert not prepare(sfp.SplitEquality(np.eye(2), np.eye(2), Box(), [Box(), Sparsity(1)])).C.is_convex
 
 
 @pytest.mark.parametrize(

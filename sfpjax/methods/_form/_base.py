@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._core import Function, Pair, Record, as_arguments, as_function, cast, is_key, ratio
-from sfpjax._problem import AnyProblem, Problem, first_point, prepare
+from sfpjax._problem import AnyProblem, Problem, first_point, prepare, standard_form
 from sfpjax.methods._form._schedules import as_schedule, value_at
 from sfpjax.operators import Operator, prepared_norm
 from sfpjax.sets import LISTS_NEED, Set, count
@@ -195,5 +195,5 @@ def inverse_lipschitz(problem: AnyProblem) -> Array:
 
 
 def _norm(problem: AnyProblem) -> Array:
-    problem = problem._standard()
+    problem = standard_form(problem)
     return problem.A.norm() if problem._kind is None else prepared_norm(problem.A, problem._dtype)

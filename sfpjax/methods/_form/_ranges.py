@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from sfpjax._core import is_traced
 from sfpjax._host import warn
-from sfpjax._problem import AnyProblem
+from sfpjax._problem import AnyProblem, standard_form
 from sfpjax.methods._form._base import Method, is_default, parameter_names
 from sfpjax.methods._form._nesting import Field, Wrapper, field_at, fields_by_key, layers, method_name, own_ranges
 from sfpjax.methods._form._schedules import Parameter, values_taken
@@ -53,7 +53,7 @@ def _outside(layer: Method, problem: AnyProblem, swept: dict[str, np.ndarray]) -
 
 def _warn_of_vectors(method: Method, problem: AnyProblem) -> None:
     """A schedule as long as x or Ax is more likely a point, unless its field is annotated `Parameter`."""
-    A = problem._standard().A
+    A = standard_form(problem).A
     for name in parameter_names(method):
         annotation, shape = method.__dataclass_fields__[name].type, getattr(getattr(method, name), "shape", ())
         declared = (
