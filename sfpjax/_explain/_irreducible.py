@@ -8,7 +8,8 @@ import scipy.sparse.linalg
 
 _REWEIGHTINGS = 4
 _REWEIGHTED_UP_TO = 10**5  # entries of the linear program
-_NOISE = 1e-11  # of the largest weight
+_NOISE = 1e-13  # of the largest weight
+_TIGHT = {"primal_feasibility_tolerance": 1e-10}  # the least that HiGHS takes
 _REFINEMENTS = 4
 _DAMPING = 1e-12
 
@@ -49,7 +50,7 @@ def _reweighted(normals: scipy.sparse.csc_array, bounds: np.ndarray) -> Iterator
     equations, wanted = scipy.sparse.vstack([normals, bounds[None]]), np.r_[np.zeros(normals.shape[0]), -1]
     costs = np.ones(len(bounds))
     for _ in range(_REWEIGHTINGS if normals.nnz <= _REWEIGHTED_UP_TO else 1):
-        found = linprog(costs, A_eq=equations, b_eq=wanted, method="highs-ds").x
+        found = linprog(costs, A_eq=equations, b_eq=wanted, method="highs-ds", options=_TIGHT).x
         if found is None:
             return
         yield np.where(found > _NOISE * found.max(), found, 0)
