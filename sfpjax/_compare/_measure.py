@@ -75,7 +75,8 @@ def _run(request: Request) -> tuple[Solution, Array]:
             following, products = counting(lambda: advance(marked, run))
         except UncountableError:
             return advance(job, run)._replace(products=jnp.int32(-1))
-        return following._replace(products=jnp.where(following.steps > run.steps, products, 0) + run.products)
+        taken = jnp.where(following.steps > run.steps, products, 0)
+        return following._replace(products=jax.tree.map(jnp.add, run.products, taken))
 
     run = loop(job, run._replace(products=jnp.int32(0)), advance=counted_advance)
     return finish(job, run), run.products  # type: ignore[return-value]

@@ -79,7 +79,8 @@ def refined_solve(
             length = ratio(now.error, inner(now.direction, product))
             return now.moved(length, product), image + length * along
 
-        return *when_any(now.error > goal, move, (now, image)), goal, now.error > goal
+        moved, image_moved = when_any(now.error > goal, move, (now, image))
+        return moved, image_moved, goal, now.error > goal
 
     start = _Iterate.begin(right_side)
     first = start, jnp.zeros_like(gram.weights), start.error, jnp.array(True)  # type: ignore[arg-type]

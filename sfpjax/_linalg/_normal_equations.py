@@ -35,7 +35,8 @@ class NormalEquations(eqx.Module):
             gram = Gram(M._adjoint, M._apply, of_x, of_rows)
         else:
             of_rows = jnp.maximum(of_rows, float(jnp.finfo(weights.dtype).tiny) ** 0.5)
-            gram = Gram(M._apply, M._adjoint, 1 / of_rows, 1 / of_x)
+            over_x = 1 / of_x
+            gram = Gram(M._apply, M._adjoint, 1 / of_rows, over_x)
         sample = self.solver.sample(of_rows * self.squared_lengths)
         precondition = self.solver.factorize(gram if sample is None else gram._replace(weights=of_rows * sample))
 
@@ -44,9 +45,9 @@ class NormalEquations(eqx.Module):
             limits = (_MAX_STEPS["exact"], 0.0) if sample is None else (_MAX_STEPS["sampled"], tol)
             if tall:
                 return jnp.concatenate(refined_solve(gram, -for_x - M._adjoint(for_rows), precondition, *limits))
-            right_side = for_rows * gram.diagonal - M._apply(for_x * gram.weights)
+            right_side = for_rows * gram.diagonal - M._apply(for_x * over_x)
             multiplier, pulled_back = refined_solve(gram, right_side, precondition, *limits)
             # Mx comes from the multiplier: the round-off of a product would be magnified by large weights.
-            return jnp.concatenate([-(for_x + pulled_back) * gram.weights, (multiplier - for_rows) * gram.diagonal])
+            return jnp.concatenate([-(for_x + pulled_back) * over_x, (multiplier - for_rows) * gram.diagonal])
 
         return solve

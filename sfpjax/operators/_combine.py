@@ -161,6 +161,9 @@ class Stack(_Combination):
 class Difference(_Combination):
     """[A, −B], which takes the `Pair` (x, y) of a split equality to Ax − By."""
 
+    def __init__(self, A: Operator, B: Operator) -> None:
+        self.parts = A, B
+
     @property
     def in_shape(self) -> PyTree:
         return tuple(part.in_shape for part in self.parts)

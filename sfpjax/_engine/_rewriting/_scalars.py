@@ -130,7 +130,7 @@ def _dot_general(operation: Operation, *grids: np.ndarray) -> np.ndarray:
 
 def _broadcast(operation: Operation, grid: np.ndarray) -> np.ndarray:
     shape, axes = operation.params["shape"], operation.params["broadcast_dimensions"]
-    return np.broadcast_to(np.expand_dims(grid, [axis for axis in range(len(shape)) if axis not in axes]), shape)
+    return np.broadcast_to(np.expand_dims(grid, tuple(axis for axis in range(len(shape)) if axis not in axes)), shape)
 
 
 def _slice(operation: Operation, grid: np.ndarray) -> np.ndarray:
