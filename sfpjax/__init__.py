@@ -49,31 +49,18 @@ __all__ = [
 ]
 
 # Names load on first use, so that `sfpjax --help` waits for no JAX and `solve` for no xarray.
-_HOMES = {
-    "Comparison": "_compare",
-    "Problem": "_problem",
-    "Solution": "_run",
-    "SplitEquality": "_problem",
-    "Status": "_run",
-    "Tuning": "_tune",
-    "Weighted": "_problem",
-    "basin_map": "_sweep",
-    "best": "_sweep",
-    "check_certificate": "_proof",
-    "compare": "_compare",
-    "conflict": "_explain",
-    "factorize": "_nearest",
-    "load": "_files",
-    "load_method": "_files",
-    "most_violated": "_explain",
-    "nearest": "_nearest",
-    "read_array": "_files",
-    "save_method": "_files",
-    "solve": "_run",
-    "sweep": "_sweep",
-    "tune": "_tune",
-    "unroll": "_run",
+_OFFERED = {
+    "_compare": ("Comparison", "compare"),
+    "_explain": ("conflict", "most_violated"),
+    "_files": ("load", "load_method", "read_array", "save_method"),
+    "_nearest": ("factorize", "nearest"),
+    "_problem": ("Problem", "SplitEquality", "Weighted"),
+    "_proof": ("check_certificate",),
+    "_run": ("Solution", "Status", "solve", "unroll"),
+    "_sweep": ("basin_map", "best", "sweep"),
+    "_tune": ("Tuning", "tune"),
 }
+_HOMES = {name: folder for folder, names in _OFFERED.items() for name in names}
 
 if not TYPE_CHECKING:
 

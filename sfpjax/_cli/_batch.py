@@ -1,23 +1,19 @@
 """What `sweep` and `basin` share: where the runs go, and their summary."""
 
-from __future__ import annotations
-
 import argparse
 import contextlib
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray
 
 from sfpjax._cli._report import Report, aligned
 from sfpjax._cli._task import Task
 from sfpjax._files import write_runs
 from sfpjax._run import Status, tally
 from sfpjax._sweep import succeeded
-
-if TYPE_CHECKING:
-    import xarray
 
 _SECONDS_TO_CONNECT = 10
 _SPREAD = "{min:.4g} to {max:.4g}, median {median:.4g}"

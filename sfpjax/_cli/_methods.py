@@ -1,20 +1,29 @@
-"""What --method names: one of ours, a method file or a user's class, inside any wrappers.
+"""What --method names: one of ours, a method file or a class from a user's Python file, inside any wrappers.
 
 As in `CQ:gamma=0.1`, `tuned.toml`, `mine.py:Mine:beta=2`, and `Inertial(CQ):momentum=0.5` or `Inertial:CQ,0.5`.
 """
 
+import contextlib
+import functools
 import inspect
 import re
+import runpy
+import sys
+import traceback
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import sfpjax as sfp
-from sfpjax._cli import _named, _scripts
-from sfpjax._cli._report import blaming
-from sfpjax._files import at, choose, split_arguments, split_outside_brackets
+from sfpjax._cli import _named
+from sfpjax._cli._report import SCRIPT, blaming
+from sfpjax._files import at, choose, find_file, split_arguments, split_outside_brackets
+from sfpjax._host import unknown
 from sfpjax.methods._form import assemble, field_names, is_method, is_wrapper, keyed, layers, shortest_key
 
 _WRAPPED = re.compile(r"([A-Za-z_][\w-]*)\((.*)\)(?::(.*))?", re.S)
 _SAVED_FROM_SCRIPT = re.compile(r"(.+?\.toml):(.+)", re.S | re.I)
+_SCRIPT = re.compile(r"(.+?\.py)(?::([^:]*)(?::(.*))?)?", re.S)
 
 
 class _Layer(NamedTuple):
@@ -47,9 +56,9 @@ def _layers(text: str) -> list[_Layer]:
         return _of_class(_ours(name), rest)
     if saved := _SAVED_FROM_SCRIPT.fullmatch(text):
         return _of_instance(sfp.load_method(saved[1], _layers(saved[2])[-1].cls))
-    if script := _scripts.split(text):
+    if script := _split_script(text):
         file, member, rest = script
-        found = _scripts.defined_in(file, member, "method", is_method)
+        found = _defined_in(file, member, "method", is_method)
         return _of_class(found, rest) if isinstance(found, type) else _with_arguments(_of_instance(found), rest)
     try:
         return _of_instance(sfp.load_method(text))
@@ -104,6 +113,61 @@ def _own_parameters(cls: type) -> dict[str, Any]:
 
 
 def _value(text: str, default: Any) -> Any:
-    if not isinstance(default, str) and (script := _scripts.split(text)):
-        return _scripts.defined_in(script[0], text.removeprefix(script[0])[1:] or None, "function", callable)
+    if not isinstance(default, str) and (script := _split_script(text)):
+        return _defined_in(script[0], text.removeprefix(script[0])[1:] or None, "function", callable)
     return _named.value_from(text, default)
+
+
+def _split_script(text: str) -> tuple[str, str | None, str] | None:
+    """The file, the name and what follows it, if the text names a Python file."""
+    return (found[1], found[2] or None, found[3] or "") if (found := _SCRIPT.fullmatch(text)) else None
+
+
+def _defined_in(path: str, name: str | None, kind: str, fits: Callable[[Any], bool]) -> Any:
+    """Run the file, and return its `kind` of that name."""
+    file = find_file(path)
+    with at(path):
+        if name is None:
+            raise ValueError(f"name the {kind} to use, as in {path}:NAME")
+        names = _run_script(file.resolve(), file.read_bytes())
+        if name not in names:
+            own = [key for key, value in names.items() if fits(value) and _is_own(value)]
+            raise ValueError(unknown(kind, name, own) if own else f"it defines no {kind} {name!r}")
+        if not fits(names[name]):
+            raise ValueError(f"{name} is no {kind}, but {names[name]!r:.60}")
+    return names[name]
+
+
+def _is_own(value: Any) -> bool:
+    return getattr(value, "__module__", None) == SCRIPT
+
+
+@functools.cache
+def _run_script(file: Path, source: bytes) -> dict[str, Any]:
+    """Once for each text of the file. Like any script, it may import the files beside it."""
+    before = set(sys.modules)
+    sys.path.insert(0, str(file.parent))
+    try:
+        with contextlib.redirect_stdout(sys.stderr):  # --json owns stdout
+            names = runpy.run_path(str(file), run_name=SCRIPT)
+    except (Exception, SystemExit) as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(file)]
+        raise ValueError(f"{f'line {lines[-1]}: ' if lines else ''}{type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(str(file.parent))
+    _send_by_value({name for name in sys.modules.keys() - before if _lies_in(file.parent, name)})
+    return names
+
+
+def _lies_in(folder: Path, module: str) -> bool:
+    file = getattr(sys.modules[module], "__file__", None)
+    return file is not None and Path(file) in (folder / f"{module}.py", folder / module / "__init__.py")
+
+
+def _send_by_value(modules: set[str]) -> None:
+    """A cluster's workers cannot import what lies beside the script."""
+    with contextlib.suppress(ImportError):  # it comes with Dask
+        import cloudpickle
+
+        for name in modules:
+            cloudpickle.register_pickle_by_value(sys.modules[name])

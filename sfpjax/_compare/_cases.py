@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from sfpjax._compare._rows import Row
+from sfpjax._compare._comparison import Row
 from sfpjax._core import as_data
 from sfpjax._problem import AnyProblem, Instance, SplitEquality, as_start, first_point, prepare
 from sfpjax._run import Request, Scene, Watch, as_method, make_request, name_of, value_of

@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from sfpjax._compare._cases import Case, is_recipe, labelled_cases, labelled_methods
-from sfpjax._compare._comparison import Comparison
+from sfpjax._compare._comparison import Comparison, Row
 from sfpjax._compare._measure import Measurement, measure
-from sfpjax._compare._rows import Row
 from sfpjax._core import as_count, is_traced, standard_promotion
 from sfpjax._host import warn
 from sfpjax._problem import AnyProblem, as_instances, is_suite

@@ -14,17 +14,8 @@ from sfpjax._files._common import (
     split_outside_brackets,
     suffix_of,
 )
+from sfpjax._files._method import load_method, method_text, save_method
 from sfpjax._files._problems import PROBLEM_SUFFIXES, load, parse_problem
 from sfpjax._files._programs import holds_program
-from sfpjax._files._results import (
-    ANSWER_SUFFIXES,
-    ROOMY_SUFFIXES,
-    RUNS_SUFFIXES,
-    check_output,
-    load_method,
-    method_text,
-    save_method,
-    write_answer,
-    write_runs,
-)
 from sfpjax._files._tables import number
+from sfpjax._files._write import ANSWER_SUFFIXES, ROOMY_SUFFIXES, RUNS_SUFFIXES, check_output, write_answer, write_runs

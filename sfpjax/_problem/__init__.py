@@ -15,7 +15,6 @@ from sfpjax._problem._problem import (
     labels_of,
     origin,
     prepare,
-    require_problem,
     set_violations,
     standard_form,
 )

@@ -138,12 +138,6 @@ def _needs_entries(member: Set, shape: Shape) -> str | None:
     return None
 
 
-def require_problem(problem: object) -> None:
-    """Refuse what is no problem."""
-    if not isinstance(problem, AnyProblem):
-        raise TypeError(f"Expected a Problem or a SplitEquality, not {problem!r:.60}.")
-
-
 def dtype_of(problem: AnyProblem, x0: PyTree = None) -> np.dtype:
     """The type of x in a run from x0."""
     return working_dtype(problem, x0, complex_=standard_form(problem).A._takes_complex())

@@ -8,7 +8,7 @@ import jax
 from jaxtyping import PyTree
 
 from sfpjax._core import is_numeric, stack
-from sfpjax._problem._problem import AnyProblem, require_problem, standard_form
+from sfpjax._problem._problem import AnyProblem, standard_form
 from sfpjax._tracing import bytes_of
 
 
@@ -24,8 +24,9 @@ ProblemLike = AnyProblem | HoldsProblem
 
 def as_problem(given: ProblemLike) -> AnyProblem:
     """The problem itself, or an example's."""
-    require_problem(problem := getattr(given, "problem", given))
-    return problem  # type: ignore[return-value]
+    if not isinstance(problem := getattr(given, "problem", given), AnyProblem):
+        raise TypeError(f"Expected a Problem or a SplitEquality, not {problem!r:.60}.")
+    return problem
 
 
 def unpack(given: ProblemLike, x0: PyTree = None, truth: PyTree = None) -> tuple[AnyProblem, PyTree, PyTree]:

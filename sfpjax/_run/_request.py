@@ -9,13 +9,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._core import as_count, as_data, cast, is_traced, require_size
 from sfpjax._host import unknown
-from sfpjax._problem import (
-    AnyProblem,
-    as_start,
-    dtype_of,
-    require_problem,
-    warn_if_narrowed,
-)
+from sfpjax._problem import AnyProblem, as_start, dtype_of, warn_if_narrowed
 from sfpjax._run._stopping import RULES
 from sfpjax._run._watch import Measure, Watch, as_measure, wanting
 from sfpjax.methods import Auto
@@ -53,9 +47,8 @@ def make_request(
     watch: Watch = UNWATCHED,
     truth: PyTree = None,
 ) -> Request:
-    """Check a user's arguments. `more_data` is what a sweep will put into the problem or the start."""
+    """Check a user's arguments. `more_data` is what tuning will put into the problem or the start."""
     method = as_method(method)
-    require_problem(problem)
     x0 = as_start(problem, x0)
     dtype = dtype_of(problem, (x0, more_data))
     if not isinstance(stop, str):

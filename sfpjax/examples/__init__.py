@@ -12,9 +12,8 @@ from sfpjax.examples._papers import (
     li_split_equality,
     tian,
 )
-from sfpjax.examples._radiotherapy import radiotherapy
+from sfpjax.examples._radiotherapy import Structures, radiotherapy, read_structures
 from sfpjax.examples._recovery import deblurring, fourier_imaging, sparse_recovery
-from sfpjax.examples._structures import Structures, read_structures
 from sfpjax.examples._tomography import tomography
 
 __all__ = [

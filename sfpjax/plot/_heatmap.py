@@ -33,9 +33,19 @@ from sfpjax._sweep import (
     succeeded,
     value_text,
 )
-from sfpjax.plot._axis import plain_log_ticks, scale_of
 from sfpjax.plot._labels import quantity_name, symbol
-from sfpjax.plot._style import COLORMAP, FAILURES, PLAIN, figure_of, legend, legend_below, panel, with_finer_status
+from sfpjax.plot._style import (
+    COLORMAP,
+    FAILURES,
+    PLAIN,
+    figure_of,
+    legend,
+    legend_below,
+    panel,
+    plain_log_ticks,
+    scale_of,
+    with_finer_status,
+)
 
 _RANKED = ("steps", "residual")
 _STAR = {"marker": "*", "markersize": 13, "markerfacecolor": "white", "markeredgecolor": "black", "linestyle": ""}

@@ -7,8 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from sfpjax._compare import Comparison
 from sfpjax._host import unknown
-from sfpjax.plot._axis import plain_log_ticks
-from sfpjax.plot._style import figure_of, legend_beside, line_style, panel
+from sfpjax.plot._style import figure_of, legend_beside, line_style, panel, plain_log_ticks
 
 _COSTS = {"steps": "fewest steps", "applications": "fewest applications", "seconds": "least time"}
 

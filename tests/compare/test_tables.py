@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import pytest
 
 from sfpjax import Comparison, Status
-from sfpjax._compare._rows import Row
+from sfpjax._compare._comparison import Row
 
 
 def table(*labels, start=""):

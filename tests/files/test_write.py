@@ -10,7 +10,7 @@ import scipy.io
 import xarray
 
 from sfpjax._files import read_array
-from sfpjax._files._results._write import ANSWER_SUFFIXES, check_output, write_answer, write_runs
+from sfpjax._files._write import ANSWER_SUFFIXES, check_output, write_answer, write_runs
 from sfpjax._host import save
 
 

@@ -2,7 +2,7 @@ import pytest
 from pictures import texts
 
 from sfpjax import Comparison, Status
-from sfpjax._compare._rows import Row
+from sfpjax._compare._comparison import Row
 from sfpjax.plot import profile
 
 # Steps on five problems; None where a method ran out of them.

@@ -15,6 +15,15 @@ from sfpjax._files._common._errors import (
     shape_text,
     too_new,
 )
-from sfpjax._files._common._paths import PathLike, find_file, refusing_to_read, suffix_of
 from sfpjax._files._common._settling import Dependent, Doubt, are_labels, settle
-from sfpjax._files._common._text import ZIP, line_number, read_text, unpacked, zip_members
+from sfpjax._files._common._text import (
+    ZIP,
+    PathLike,
+    find_file,
+    line_number,
+    read_text,
+    refusing_to_read,
+    suffix_of,
+    unpacked,
+    zip_members,
+)

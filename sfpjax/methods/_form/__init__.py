@@ -2,6 +2,7 @@
 
 from sfpjax.methods._form._base import (
     Method,
+    Parameter,
     Params,
     Ranges,
     State,
@@ -12,6 +13,8 @@ from sfpjax.methods._form._base import (
     parameter_names,
     require_method,
     squared_norm,
+    value_at,
+    values_taken,
 )
 from sfpjax.methods._form._capabilities import Capabilities, capabilities
 from sfpjax.methods._form._nesting import (
@@ -30,5 +33,4 @@ from sfpjax.methods._form._nesting import (
 )
 from sfpjax.methods._form._phases import Phases
 from sfpjax.methods._form._ranges import warn_about_parameters
-from sfpjax.methods._form._schedules import Parameter, value_at, values_taken
 from sfpjax.methods._form._stepping import take_step

@@ -9,9 +9,8 @@ from jaxtyping import PyTree
 from sfpjax._core import is_traced
 from sfpjax._host import warn
 from sfpjax._problem import AnyProblem, standard_form
-from sfpjax.methods._form._base import Method, is_default, parameter_names
+from sfpjax.methods._form._base import Method, Parameter, is_default, parameter_names, values_taken
 from sfpjax.methods._form._nesting import Field, Wrapper, field_at, fields_by_key, layers, method_name, own_ranges
-from sfpjax.methods._form._schedules import Parameter, values_taken
 
 
 def warn_about_parameters(method: PyTree, problem: AnyProblem, swept: dict[str, np.ndarray] | None = None) -> None:
