@@ -64,7 +64,7 @@ def forced(layout=None, backend="cpu"):
     with (
         mock.patch.object(_plan, "choose_sizes", sizes),
         mock.patch.object(_plan, "_make_plan", plan),
-        mock.patch.object(_plan, "remembered", lambda key, trace: trace()),
+        mock.patch.object(_plan, "cached_trace", lambda key, trace: trace()),
     ):
         yield plans
 

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from sfpjax._compare._comparison import Row
 from sfpjax._core import as_data
 from sfpjax._problem import AnyProblem, Instance, SplitEquality, as_start, first_point, prepare
-from sfpjax._run import Request, Scene, Watch, as_method, make_request, name_of, value_of
+from sfpjax._run import Monitor, Request, Snapshot, as_method, make_request, name_of, value_of
 from sfpjax.methods import CQ
 from sfpjax.methods._form import method_name
 
@@ -29,15 +29,15 @@ class Case(NamedTuple):
     error: Exception | None = None
 
 
-def labelled_cases(instances: list[Instance], x0: PyTree, watch: Watch, **options: Any) -> dict[str, Case]:
+def labelled_cases(instances: list[Instance], x0: PyTree, monitor: Monitor, **options: Any) -> dict[str, Case]:
     """A case for each instance. What is wrong for all of them is no method's failure, and is raised."""
-    for name in set(watch.names).intersection([*Row._fields, "problem", "group"]):
+    for name in set(monitor.names).intersection([*Row._fields, "problem", "group"]):
         raise ValueError(f"A comparison has a column named {name!r}, so rename that measure.")
     some_truth = any(instance.truth is not None for instance in instances)
 
     def case(instance: Instance) -> Case:
-        own = _without_truth(watch) if some_truth and instance.truth is None else watch
-        given: dict[str, Any] = options | {"watch": own, "truth": instance.truth}
+        own = _without_truth(monitor) if some_truth and instance.truth is None else monitor
+        given: dict[str, Any] = options | {"monitor": own, "truth": instance.truth}
         try:
             starts = _labelled_starts(instance.problem, instance.x0 if x0 is None else x0)
             request = make_request(instance.problem, CQ(), None, **given)
@@ -55,16 +55,16 @@ def labelled_cases(instances: list[Instance], x0: PyTree, watch: Watch, **option
     return _by_label((instance.label for instance in instances), cases, "problems")
 
 
-def _without_truth(watch: Watch) -> Watch:
-    kept = {name: one for name, one in zip(watch.names, watch.measures, strict=True) if "truth" not in one.wants}
-    return dataclasses.replace(watch, names=tuple(kept), measures=tuple(kept.values()))
+def _without_truth(monitor: Monitor) -> Monitor:
+    kept = {name: one for name, one in zip(monitor.names, monitor.measures, strict=True) if "truth" not in one.wants}
+    return dataclasses.replace(monitor, names=tuple(kept), measures=tuple(kept.values()))
 
 
 def _require_numbers(request: Request) -> None:
     problem = prepare(request.problem, request.dtype)
     x = first_point(problem, None)
-    for measure in filter(None, [request.watch.history, *request.watch.measures]):
-        value = value_of(measure, Scene(x, x, request.truth, problem, jnp.int32(0)))
+    for measure in filter(None, [request.monitor.history, *request.monitor.measures]):
+        value = value_of(measure, Snapshot(x, x, request.truth, problem, jnp.int32(0)))
         if value.shape or jnp.iscomplexobj(value):
             raise ValueError(
                 f"{measure.role} must return one real number here, not {value.dtype} of shape {value.shape}."

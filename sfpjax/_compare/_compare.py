@@ -13,7 +13,7 @@ from sfpjax._compare._measure import Measurement, measure
 from sfpjax._core import as_count, is_traced, standard_promotion
 from sfpjax._host import warn
 from sfpjax._problem import AnyProblem, as_instances, is_suite
-from sfpjax._run import History, Measures, Status, Stop, as_watch, make_request
+from sfpjax._run import History, Measures, Status, Stop, as_monitor, make_request
 from sfpjax.methods._form import warn_about_parameters
 
 
@@ -54,15 +54,15 @@ def compare(
     instances, compared = as_instances(problems, truth), labelled_methods(methods)
     if is_traced([one[2:] for one in instances], list(compared.values()), _values(x0), tol, max_steps):
         raise TypeError("compare times its runs, so it cannot be used under jit, vmap or grad. Use solve there.")
-    watch, repeats = as_watch(history, measures), as_count(repeats, "repeats", least=1)
-    if watch.kind == "x":
+    monitor, repeats = as_monitor(history, measures), as_count(repeats, "repeats", least=1)
+    if monitor.kind == "x":
         raise ValueError('compare records one number a step. For the iterates, use solve(history="x").')
-    cases = labelled_cases(instances, x0, watch, tol=tol, max_steps=max_steps, stop=stop)
+    cases = labelled_cases(instances, x0, monitor, tol=tol, max_steps=max_steps, stop=stop)
 
     rows, tol_in_force = {}, None
     for label, method in compared.items():
         for name, start, outcome in _runs(method, cases, repeats):
-            row = _row(label, start, outcome, watch.names)
+            row = _row(label, start, outcome, monitor.names)
             rows[name, start, label] = row._replace(problem=name, group=cases[name].instance.group)
             if (
                 isinstance(outcome, Measurement)
@@ -72,7 +72,7 @@ def compare(
                 tol_in_force = float(outcome.solution.tol)
     in_order = (rows[name, start, label] for name in cases for start in cases[name].starts for label in compared)
     rule = stop if isinstance(stop, str) else getattr(stop, "__name__", type(stop).__name__)
-    return Comparison(tuple(in_order), watch.recorded, rule, tol_in_force)
+    return Comparison(tuple(in_order), monitor.recorded, rule, tol_in_force)
 
 
 def _values(x0: PyTree) -> PyTree:

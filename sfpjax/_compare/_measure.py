@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 from sfpjax._compare._counting import UncountableError, counting, with_marks
 from sfpjax._host import one_blas_thread
 from sfpjax._run import Job, Request, Run, Solution, advance, finish, loop, start
-from sfpjax._tracing import factorizes_only_small, guard_lapack, on_host, outline, remembered, shapes_of
+from sfpjax._tracing import cached_trace, factorizes_only_small, guard_lapack, on_host, outline, shapes_of
 from sfpjax.methods._form import take_step
 
 
@@ -37,7 +37,7 @@ def measure(request: Request, repeats: int, warm_up: bool) -> Measurement:
         return jax.jit(run).lower(arrays).compile(), factorizes_only_small(run, arrays)
 
     began = time.perf_counter()
-    program, small = remembered((_run, rest, *shapes_of(arrays), *arrays[0].devices()), compile_run)
+    program, small = cached_trace((_run, rest, *shapes_of(arrays), *arrays[0].devices()), compile_run)
     compile_seconds = time.perf_counter() - began
     with one_blas_thread() if small else nullcontext():
         if warm_up:

@@ -1,6 +1,6 @@
 """Users' data, norms and control flow. It knows no problem."""
 
-from sfpjax._core._control import decreasing_root, held, when_any, when_differentiating
+from sfpjax._core._control import decreasing_root, stop_gradient_arrays, when_any, when_differentiating
 from sfpjax._core._data import (
     Function,
     Record,
@@ -11,6 +11,7 @@ from sfpjax._core._data import (
     as_function,
     as_shape,
     cast,
+    copy_tracers,
     describe,
     is_key,
     is_numeric,
@@ -22,7 +23,6 @@ from sfpjax._core._data import (
     require_size,
     signature,
     stack,
-    touched,
 )
 from sfpjax._core._numbers import native_copy
 from sfpjax._core._precision import Stacked, array_dtypes, full_precision, working_dtype

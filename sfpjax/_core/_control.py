@@ -23,7 +23,7 @@ def when_any(due: Array, work: Callable[[], PyTree], otherwise: PyTree) -> PyTre
     return lax.cond(unvmap_any(due), lambda: select(due, work(), otherwise), lambda: otherwise)
 
 
-def held(tree: PyTree) -> PyTree:
+def stop_gradient_arrays(tree: PyTree) -> PyTree:
     """The tree with no derivative. Unlike `lax.stop_gradient`, it leaves settings as they are."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
 

@@ -32,7 +32,7 @@ def is_key(leaf: object) -> bool:
     return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
 
-def touched(tree: PyTree) -> PyTree:
+def copy_tracers(tree: PyTree) -> PyTree:
     """The same values, after an operation that compiles to nothing.
 
     JAX 0.10 fails if a NumPy array that `vmap` batches under `jit` reaches a custom derivative before any other.
@@ -47,7 +47,7 @@ def as_data(value: PyTree, name: str) -> PyTree:
     own precision, until a run starts.
     """
     if isinstance(value, jax.Array) or is_traced(value):
-        return touched(as_array(value, name))
+        return copy_tracers(as_array(value, name))
     copy = as_numbers(value, name)
     return copy.item() if copy.ndim == 0 else copy
 

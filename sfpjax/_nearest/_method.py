@@ -79,7 +79,7 @@ class Nearest(eqx.Module):
         return NearestState(x0, jnp.int32(0), None if lifted.is_free else x0, near, now, endless, goal, lagrangian)
 
     def _capabilities(self) -> Capabilities:
-        return Capabilities(separation=self._separation, converged=self._is_optimal, advance=self._advance)
+        return Capabilities(separation=self._separation, may_stop=self._is_optimal, take_steps=self._advance)
 
     def _is_optimal(self, state: NearestState) -> Array:
         """Whether the error is within the tolerance or, where round-off forbids that, as small as it gets."""

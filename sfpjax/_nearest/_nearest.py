@@ -7,7 +7,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._core import Pair, cast, full_precision, held, norm, select, standard_promotion, touched
+from sfpjax._core import (
+    Pair,
+    cast,
+    copy_tracers,
+    full_precision,
+    norm,
+    select,
+    standard_promotion,
+    stop_gradient_arrays,
+)
 from sfpjax._nearest._derivative import with_derivative
 from sfpjax._nearest._factor import Factor, Fit, factor_of
 from sfpjax._nearest._lifted import Lifted
@@ -74,7 +83,7 @@ def nearest(
         raise TypeError(f"factor must come from sfpjax.factorize(problem), not be {factor!r:.60}.")
     factor = cast(factor, request.dtype)
     if is_tracing():
-        return _differentiable(touched(request), factor)
+        return _differentiable(copy_tracers(request), factor)
     is_small = math.prod(standard_form(problem).A.shape) <= _SMALL
     return (_quick_solution if is_small else _compiled_solution)(request, factor)
 
@@ -108,7 +117,7 @@ def _require_projections(problem: AnyProblem) -> None:
 @compiled
 def _factorize(problem: AnyProblem) -> Factor:
     with full_precision():
-        return factor_of(Lifted(prepare(held(problem))))
+        return factor_of(Lifted(prepare(stop_gradient_arrays(problem))))
 
 
 def _solution(request: Request, factor: Factor | None) -> Solution:
@@ -120,14 +129,14 @@ _compiled_solution, _quick_solution = compiled(_solution), compiled(_solution, l
 
 @compiled
 def _differentiable(request: Request, factor: Factor | None) -> Solution:
-    solution, z, factor = lax.stop_gradient(_run(*held((request, factor))))
+    solution, z, factor = lax.stop_gradient(_run(*stop_gradient_arrays((request, factor))))
     sound = (solution.status == Status.FEASIBLE) | (solution.status == Status.MAX_STEPS)
     with full_precision():
         request = without_nan(request)[0]
         lifted = Lifted(prepare(request.problem, request.dtype))
         point = first_point(lifted.problem, request.x0)
-        accuracy = held(_accuracy(request.tol, point, solution.x))
-        x = with_derivative(lifted, point, Fit(held(lifted), factor), (solution.x, z), accuracy, sound)
+        accuracy = stop_gradient_arrays(_accuracy(request.tol, point, solution.x))
+        x = with_derivative(lifted, point, Fit(stop_gradient_arrays(lifted), factor), (solution.x, z), accuracy, sound)
     return dataclasses.replace(solution, x=select(sound, x, solution.x))
 
 

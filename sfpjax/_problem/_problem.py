@@ -124,7 +124,7 @@ def _as_sets(given: PyTree, name: str, shape: Shape, point: str) -> Sets:
         label = name if single else f"{name}[{index}]"
         if not isinstance(member, Set):
             raise TypeError(f"{label} must be one of sfpjax.sets, such as Box(0, 1), not {member!r:.60}.")
-        if reason := member._misfit(shape) or _needs_entries(member, shape):
+        if reason := member._shape_error(shape) or _needs_entries(member, shape):
             raise ValueError(f"{label} does not fit {point}, which has shape {shape}: {reason}.")
     return members[0] if len(members) == 1 else SetList(members)
 

@@ -1,12 +1,14 @@
 """The default tolerance, which judges each constraint on its own scale. Constraint i holds at x if
 
-    miss_i ≤ max(rtol·scale_i, min(δ·small_gain_i, finest_i)) + round-off_i.
+    miss_i ≤ max(rtol·scale_i + data_error_i, min(δ·small_gain_i, finest_i)) + error_i.
 
-- scale_i is the size of the bound that x is near, and finest_i is rtol times the least of its bounds that is not 0.
-- gain_i is the most that miss_i changes if each entry of x does by 1: for a row of A, the sum of its magnitudes.
-  small_gain_i counts only the row's small entries, so that 10⁹x₁ + x₂ ≤ 0 is not met by (0, 1).
-- δ = min(rtol, min_j finest_j/gain_j) is the resolution of x. It gives a tolerance to a bound of 0, which has no scale.
-- round-off_i is that of computing the constraint, 4ε(|A||x|)_i for a row, and its share of that in the bounds.
+- miss_i is the constraint's violation, and scale_i the size of the bound that x is near.
+- finest_i is the constraint's tightest tolerance: rtol times its least bound that is not 0, or ∞ if it has none.
+- gain_i is the most that miss_i changes if each entry of x does by 1: for a row of A, its l1 norm. small_gain_i is the
+  harmonic mean of the row's nonzero magnitudes, so that 10⁹x₁ + x₂ ≤ 0 is not met by (0, 1).
+- δ = min(rtol, min_j (finest_j + error_j)/gain_j) is the resolution of x. It gives a bound of 0 its tolerance.
+- error_i is the round-off in computing the constraint at x: 4ε(|A||x|)_i for a row.
+- data_error_i is the round-off in the set's own numbers, and in the other bounds (see `_round_off`).
 
 With rtol = 10⁻⁶, x₁ ≥ 0.01 may miss by 10⁻⁸. That makes δ = 10⁻⁸, so x₂ ≥ 0 may miss by as much.
 """
@@ -23,10 +25,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import Pair, array_dtypes, cast, held, is_traced, norm, when_any
+from sfpjax._core import Pair, array_dtypes, cast, is_traced, norm, stop_gradient_arrays, when_any
 from sfpjax._host import warn
 from sfpjax._problem._problem import AnyProblem, Problem, both_sets, origin, prepare
-from sfpjax._problem._round_off import RTOL, constraints_at, inherited_round_off, without_round_off
+from sfpjax._problem._round_off import RTOL, constraints_at, inherited_round_off, largest, significant_bounds
 from sfpjax._tracing import compiled
 from sfpjax.operators import Operator, probed_terms, small_entries
 from sfpjax.sets import ROUND_OFF, Constraints, Set, each
@@ -39,7 +41,7 @@ class _Group(NamedTuple):
     """The constraints of one kind of set, at a point."""
 
     miss: Array
-    relative: Array  # rtol·scale, and the round-off in the set's own numbers
+    relative: Array  # rtol·scale + data_error
     finest: Array
     gain: Array
     small_gain: Array
@@ -62,7 +64,7 @@ class DefaultTolerance(eqx.Module):
     strictest: Array  # the least that any constraint may miss by
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem = held(problem)  # a tolerance has no derivative
+        self.problem = problem = stop_gradient_arrays(problem)  # a tolerance has no derivative
         self.magnitudes = problem.A._magnitudes(problem._dtype) if problem.A._structure().has_entries else None
         zero = origin(problem)
         ones = jax.tree.map(lambda part: jnp.ones_like(part.real), zero.x)
@@ -71,7 +73,7 @@ class DefaultTolerance(eqx.Module):
 
         inherited = inherited_round_off(problem, self.magnitudes, zero, self.gains)
         at_zero = constraints_at(problem, zero, self.gains, self.small_gains, inherited)
-        least_bounds, self.bound_errors = without_round_off(problem, zero, at_zero)
+        least_bounds, self.bound_errors = significant_bounds(problem, zero, at_zero)
         self.finest = [self._rtol * bound for bound in least_bounds]
         groups = self._groups(at_zero)
         self.x_resolution = self._resolution(groups, [0.0] * len(groups))
@@ -93,7 +95,7 @@ class DefaultTolerance(eqx.Module):
 
         def with_round_off() -> Array:
             terms = self._terms(x if self.magnitudes is None else jax.tree.map(with_noise_floor, x))
-            errors = [self._round_off * found.responses[0] for found in constraints_at(self.problem, point, terms)]
+            errors = [self._round_off * found.sensitivities[0] for found in constraints_at(self.problem, point, terms)]
             resolution = self._resolution(groups, errors)
             pairs = zip(groups, errors, strict=True)
             return reduce(jnp.logical_and, (jnp.all(g.miss <= g.allowed(resolution) + error) for g, error in pairs))
@@ -103,7 +105,7 @@ class DefaultTolerance(eqx.Module):
         # As a change of x: the worst constraint's slack, if negative, and the most that round-off could make up for.
         slacks = ((group.allowed(self.x_resolution) - group.miss, group.gain) for group in groups)
         slack = _least(jnp.where(room >= 0, 0, room / gain) for room, gain in slacks)
-        at_most = 2 * self._round_off * (typical - _least(-jnp.abs(part) for part in jax.tree.leaves(x)))
+        at_most = 2 * self._round_off * (typical + largest(map(jnp.abs, jax.tree.leaves(x))))
         return when_any((slack < 0) & (-slack <= at_most), with_round_off, slack >= 0)
 
     @property
@@ -121,7 +123,7 @@ class DefaultTolerance(eqx.Module):
 
     def _groups(self, found: list[Constraints]) -> list[_Group]:
         return [
-            _Group(c.miss, self._rtol * c.scale + (self._round_off * c.data + error), finest, *c.responses[:2])
+            _Group(c.miss, self._rtol * c.scale + (self._round_off * c.data + error), finest, *c.sensitivities[:2])
             for c, finest, error in zip(found, self.finest, self.bound_errors, strict=True)
         ]
 

@@ -2,7 +2,7 @@
 
 from sfpjax._proof._certificate import Certificate, check_certificate
 from sfpjax._proof._infeasibility import (
-    FIRST_LOOK,
+    FIRST_ATTEMPT,
     Hint,
     Search,
     Separation,

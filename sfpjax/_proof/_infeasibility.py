@@ -18,7 +18,7 @@ from sfpjax._proof._certificate import Candidate, balanced, bounded_part, imbala
 from sfpjax.operators import Operator
 from sfpjax.sets import Box, Point, SetList, has_support, huge_to_inf
 
-FIRST_LOOK = 64  # the first milestone; each later one has twice the steps
+FIRST_ATTEMPT = 64  # the first milestone; each later one has twice the steps
 _SETTLED = 0.99  # of the best residual at the milestone before
 _PATIENCE = 10_000  # steps for which a proven run may still improve its point
 # Entries below these powers of epsilon, relative to the largest, are tried as zeros in turn.
@@ -74,12 +74,12 @@ def begin_search(problem: Problem, x0: PyTree) -> Search | None:
     return Search(x0, zero + jnp.inf, jnp.int32(0), zero + jnp.inf, spread(both_sets(problem), origin(problem)), zero)
 
 
-def is_attempt_due(search: Search, separation: Separation, steps: Array, max_steps: Array, look_from: int) -> Array:
+def is_attempt_due(search: Search, separation: Separation, steps: Array, max_steps: Array, prove_from: int) -> Array:
     """Whether to try for a certificate: after the last step, when the method is ready, or with a hint at a milestone.
 
-    Before the step `look_from`, a milestone counts only if the best residual has settled.
+    Before the step `prove_from`, a milestone counts only if the best residual has settled.
     """
-    look = _is_milestone(steps) & ((search.residual > _SETTLED * search.earlier) | (steps >= look_from))
+    look = _is_milestone(steps) & ((search.residual > _SETTLED * search.earlier) | (steps >= prove_from))
     return (steps >= max_steps) | jnp.where(separation.uses_hint, look, separation.ready)
 
 
@@ -94,12 +94,12 @@ def continue_search(
     stalled: Array | bool,
     steps: Array,
     max_steps: Array,
-    look_from: int,
+    prove_from: int,
     tol: Array,
     may_prove: bool,
 ) -> tuple[Search, Array]:
     """The search after a pass of a run that is still `going`, and whether to end it as infeasible."""
-    due = going & is_attempt_due(search, separation, steps, max_steps, look_from) & (search.distance <= tol)
+    due = going & is_attempt_due(search, separation, steps, max_steps, prove_from) & (search.distance <= tol)
     best = search.x, search.residual, search.step
     x, least, step = select(going & (residual < search.residual), (x, residual, steps), best)
     earlier = jnp.where(going & _is_milestone(steps), least, search.earlier)
@@ -129,7 +129,7 @@ def _tried(problem: Problem, search: Search, due: Array, attempt: Callable[[Arra
 
 
 def _is_milestone(steps: Array) -> Array:
-    return (steps >= FIRST_LOOK) & (lax.population_count(steps) == 1)
+    return (steps >= FIRST_ATTEMPT) & (lax.population_count(steps) == 1)
 
 
 def _refine(problem: Problem, hint: Hint, steps: Array, due: Array) -> Candidate:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import Function, is_traced, standard_promotion, touched, when_any
+from sfpjax._core import Function, copy_tracers, is_traced, standard_promotion, when_any
 from sfpjax._run._driver import Job, start
 from sfpjax._run._programs import Outcome, run_whole
 from sfpjax._run._request import Request, first_phase, phases_of, within
@@ -27,16 +27,16 @@ def run_traced(request: Request, max_steps: int | None) -> Solution:
     leaves = jax.tree.leaves(request, is_leaf=lambda node: isinstance(node, Function))
     if not is_traced(request) and not any(map(callable, leaves)):
         return run(request).solution
-    request = touched(request)
+    request = copy_tracers(request)
     # A user's function may close over what is being differentiated, which a custom rule must be shown.
-    explicit_run = _with_closure_shown(run, request)
+    explicit_run = _closure_converted(run, request)
     if not is_traced(explicit_run) or max_steps is None:
         return _differentiable((request, explicit_run, replay)).solution
     blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), eqx.filter_eval_shape(explicit_run, request))
-    return _differentiable((request, explicit_run, _with_closure_shown(replay, request, blank))).solution
+    return _differentiable((request, explicit_run, _closure_converted(replay, request, blank))).solution
 
 
-def _with_closure_shown(fn: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
+def _closure_converted(fn: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
     """`fn` as a pytree of the arrays that it closes over. Equinox's conversion fails inside `shard_map`."""
     arrays, _, fill = outline(args)
     traced, shapes = jax.make_jaxpr(lambda arrays: fn(*fill(arrays)), return_shape=True)(arrays)
@@ -77,12 +77,12 @@ def _replay_if_bounded(max_steps: int | None, request: Request, outcome: Outcome
 @compiled
 def _replay(request: Request, outcome: Outcome, max_steps: int) -> Outcome:
     solution = outcome.solution
-    # A run that overflowed takes no steps from zero, or its NaN would reach what the batch shares.
+    # A NONFINITE run is replayed with x0 = 0 and no steps, so that no NaN reaches the gradient of shared data.
     finite = solution.status != Status.NONFINITE
     request = dataclasses.replace(request, x0=jax.tree.map(lambda x: jnp.where(finite, x, 0), request.x0))
     answered_at, steps = (jnp.where(finite, count, 0) for count in (outcome.answered_at, solution.steps))
     if not request.records and (phases := phases_of(request)) is not None:
-        job, x = _replay_one_method(request, phases, phases.steps_to(answered_at, outcome.second_steps), max_steps)
+        job, x = _replay_answering_phase(request, phases, phases.steps_to(answered_at, outcome.second_steps), max_steps)
         records = None
     else:
         job, run = start(request)
@@ -95,7 +95,9 @@ def _replay(request: Request, outcome: Outcome, max_steps: int) -> Outcome:
     return outcome._replace(solution=replayed)
 
 
-def _replay_one_method(request: Request, phases: Phases, steps: tuple[Array, Array], limit: int) -> tuple[Job, PyTree]:
+def _replay_answering_phase(
+    request: Request, phases: Phases, steps: tuple[Array, Array], limit: int
+) -> tuple[Job, PyTree]:
     """The x that so many steps of the first method, or else of the second, lead to."""
     job, run = start(first_phase(request))
 

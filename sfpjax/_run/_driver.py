@@ -15,10 +15,10 @@ from jaxtyping import Array, PyTree
 from sfpjax._core import all_finite, full_precision, select, when_any
 from sfpjax._problem import AnyProblem, Problem, first_point, prepare
 from sfpjax._proof import Certificate, Search, begin_search, continue_search, is_attempt_due
+from sfpjax._run._monitor import Monitor, Snapshot, wanting
 from sfpjax._run._request import Request, delegated
 from sfpjax._run._solution import Solution, Status
 from sfpjax._run._stopping import RUNNING, Criterion, StepLength, make_criterion, verdict
-from sfpjax._run._watch import Scene, Watch, wanting
 from sfpjax._tracing import Program, run_guarded
 from sfpjax.methods._form import capabilities, layers, take_step
 
@@ -31,9 +31,9 @@ class Job(NamedTuple):
     params: PyTree
     criterion: Criterion
     max_steps: Array
-    watch: Watch
+    monitor: Monitor
     truth: PyTree
-    look_from: int  # as in `Request`
+    prove_from: int  # as in `Request`
     guard_step: bool  # the step is a user's, and may not end, or may do harm, where no step is needed
 
 
@@ -57,10 +57,10 @@ def start(request: Request) -> tuple[Job, Run]:
     problem, method = prepare(request.problem, request.dtype), request.method
     x0, criterion = first_point(problem, request.x0), make_criterion(request.stop, request.tol, problem)
     params = method.prepare(problem)
-    state = _with_lasting_types(method, method.init(x0, params), params)
+    state = _without_weak_types(method, method.init(x0, params), params)
     guard_step = not all(type(layer).__module__.startswith("sfpjax.") for layer in layers(method))
-    limit, watch = request.max_steps, request.watch
-    job = Job(problem, method, params, criterion, limit, watch, request.truth, request.look_from, guard_step)
+    limit, monitor = request.max_steps, request.monitor
+    job = Job(problem, method, params, criterion, limit, monitor, request.truth, request.prove_from, guard_step)
 
     # The step rule judges only after a step, so it needs a verdict now if no step is allowed.
     by_step = isinstance(criterion, StepLength)
@@ -72,9 +72,9 @@ def start(request: Request) -> tuple[Job, Run]:
         status,
         residual=None if by_step else jnp.zeros_like(criterion.tol),
         search=begin_search(problem, x0) if can_prove else None,
-        previous=state.x if wanting("previous", request.stop, watch) else None,
+        previous=state.x if wanting("previous", request.stop, monitor) else None,
     )
-    record = watch.record(scene_of(job, run)) if request.records else None
+    record = monitor.record(snapshot_of(job, run)) if request.records else None
     blank = jax.tree.map(lambda part: jnp.full((request.records, *part.shape), jnp.nan, part.dtype), record)
     return job, run._replace(history=blank)
 
@@ -91,7 +91,7 @@ def advance(job: Job, run: Run, *, may_prove: bool = True) -> Run:
     # Judging and stepping at one x lets the compiler share Ax between them.
     run = _judged(job, run, may_prove)
     going = run.status == RUNNING
-    if (take_steps := capabilities(job.method).advance) is None:
+    if (take_steps := capabilities(job.method).take_steps) is None:
         return _moved(run, _step_if(going, job, run.state), going)
     state = take_steps(run.state, job.params, going)
     return run._replace(state=state, steps=state.k)
@@ -117,13 +117,13 @@ def loop(
 @full_precision()
 def finish(job: Job, run: Run) -> Solution:
     """The solution of a run that has ended."""
-    x, certificate, last = run.state.x, None, scene_of(job, run)
+    x, certificate, last = run.state.x, None, snapshot_of(job, run)
     residual = job.problem.residual(x) if run.residual is None else run.residual
     if (search := run.search) is not None:
         proven = run.status == Status.INFEASIBLE
         x, residual = select(proven, (search.x, search.residual), (x, residual))
         certificate = Certificate(*jax.tree.map(lambda v: jnp.where(proven, v, 0), search.certificate))
-    status_tells = job.criterion.status == Status.FEASIBLE and capabilities(job.method).converged is None
+    status_tells = job.criterion.status == Status.FEASIBLE and capabilities(job.method).may_stop is None
     feasible = run.status == Status.FEASIBLE if status_tells and run.residual is not None else None
     return Solution(
         x,
@@ -134,8 +134,8 @@ def finish(job: Job, run: Run) -> Solution:
         tol=job.criterion.reported_tol(job.problem, x, residual, feasible),
         bound_hits=getattr(run.state, "bound_hits", None),
         certificate=certificate,
-        recorded=job.watch.recorded,
-        _measured=job.watch.measured(last, x),
+        recorded=job.monitor.recorded,
+        _measured=job.monitor.measured(last, x),
     )
 
 
@@ -149,22 +149,22 @@ def tries_proof(job: Job, run: Run) -> Array:
     """Whether the next pass may try for a certificate."""
     if run.search is None or (separation := capabilities(job.method).separation) is None:
         return jnp.array(False)
-    due = is_attempt_due(run.search, separation(run.state, job.params), run.steps, job.max_steps, job.look_from)
+    due = is_attempt_due(run.search, separation(run.state, job.params), run.steps, job.max_steps, job.prove_from)
     return due & (run.status == RUNNING)
 
 
-def scene_of(job: Job, run: Run) -> Scene:
+def snapshot_of(job: Job, run: Run) -> Snapshot:
     """What users' functions are shown of a run."""
-    return Scene(run.state.x, run.previous, job.truth, job.problem, run.steps)
+    return Snapshot(run.state.x, run.previous, job.truth, job.problem, run.steps)
 
 
 def _judged(job: Job, run: Run, may_prove: bool) -> Run:
     """The run with the status and the residual of its x."""
     can, x = capabilities(job.method), run.state.x
     residual = job.problem.residual(x).astype(job.criterion.tol.dtype)
-    finite, met = jnp.isfinite(residual), job.criterion.is_met(scene_of(job, run), residual)
-    if can.converged is not None:
-        met &= can.converged(run.state)
+    finite, met = jnp.isfinite(residual), job.criterion.is_met(snapshot_of(job, run), residual)
+    if can.may_stop is not None:
+        met &= can.may_stop(run.state)
     search, infeasible = run.search, jnp.array(False)
     if search is not None and can.separation is not None:
         search, infeasible = continue_search(
@@ -177,7 +177,7 @@ def _judged(job: Job, run: Run, may_prove: bool) -> Run:
             stalled=can.stalled(run.state),
             steps=run.steps,
             max_steps=job.max_steps,
-            look_from=job.look_from,
+            prove_from=job.prove_from,
             tol=job.criterion.least_residual(),
             may_prove=may_prove,
         )
@@ -221,7 +221,7 @@ def _with_record(job: Job, run: Run) -> PyTree:
     if run.history is None:
         return None
     return jax.tree.map(
-        lambda past, now: past.at[run.steps].set(now), run.history, job.watch.record(scene_of(job, run))
+        lambda past, now: past.at[run.steps].set(now), run.history, job.monitor.record(snapshot_of(job, run))
     )
 
 
@@ -231,7 +231,7 @@ def _holds_nan(problem: AnyProblem) -> Array:
     return functools.reduce(operator.or_, (jnp.isnan(leaf).any() for leaf in leaves), jnp.array(False))
 
 
-def _with_lasting_types(method: PyTree, state: PyTree, params: PyTree) -> PyTree:
+def _without_weak_types(method: PyTree, state: PyTree, params: PyTree) -> PyTree:
     """The first state as arrays. A Python number in it takes the type that `step` gives its field."""
     if not hasattr(state, "x"):
         raise TypeError(f"{type(method).__name__}.init must return a state whose field x is the answer.")

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._core import full_precision, when_any
 from sfpjax._problem import first_point, standard_form
-from sfpjax._proof import FIRST_LOOK
+from sfpjax._proof import FIRST_ATTEMPT
 from sfpjax._run._driver import Job, Run, advance, finish, loop, start, tries_proof
 from sfpjax._run._request import Request, delegated, first_phase, phases_of
 from sfpjax._run._solution import Solution, Status
@@ -24,9 +24,10 @@ from sfpjax._tracing import compiled, one_at_a_time
 from sfpjax.methods._form import Phases, capabilities
 from sfpjax.operators import Sparse
 
-# Unoptimized code saves seconds and loses little up to so many entries of the data. Where factorizations do most of
-# the work, more will do, as long as their number times the factor's side is not too large.
-_SMALL, _SMALL_BESIDE_A_FACTOR, _SMALL_TIMES_THE_SIDE = 2**15, 2**21, 2**27
+# Unoptimized code compiles seconds sooner, and runs hardly slower, up to these sizes of the data:
+_SMALL = 2**15  # entries
+_SMALL_BESIDE_A_FACTOR = 2**21  # entries, where LAPACK does most of the work
+_SMALL_FACTORIZATION = 2**27  # entries times the order of the matrix that is factorized
 _NEVER = np.int32(2**31 - 1)
 
 
@@ -42,7 +43,7 @@ def run_whole(request: Request) -> Outcome:
     """The run as one program, as `jit`, `vmap` and `grad` need."""
     job, run = start(first_phase(request))
     if (phases := phases_of(request)) is None:
-        run, second_steps = loop(job, run), run.steps
+        run, second_steps = loop(job, run), jnp.int32(0)
     else:
         run, second_steps = _through_phases(phases, job, run, request.x0)
     answered_at = run.steps
@@ -73,7 +74,7 @@ def _through_phases(phases: Phases, job: Job, run: Run, x0: PyTree) -> tuple[Run
     def goes_on(carry: tuple[Run, Array, Array]) -> Array:
         return (carry[2] != _NEVER) | unvmap_any(carry[0].status == RUNNING)
 
-    return lax.while_loop(goes_on, one_round, (run, run.steps, jnp.int32(phases.handover)))[:2]
+    return lax.while_loop(goes_on, one_round, (run, jnp.int32(0), jnp.int32(phases.handover)))[:2]
 
 
 class _Stage(NamedTuple):
@@ -92,12 +93,12 @@ def run_in_stages(request: Request) -> Solution:
     """The run for a caller outside any trace. Most end in the first stage, before the code for proofs is needed."""
     request = delegated(request)
     phases, first = phases_of(request), first_phase(request)
-    can, levels = capabilities(first.method), _levels(first)
+    can, levels = capabilities(first.method), _levels(first, phases is not None)
     if can.separation is None or can.factorizes == "each step":
         return compiled(run_whole, level=None if can.separation is None else levels.factors)(request).solution
 
-    until = np.int32(FIRST_LOOK if phases is None else phases.handover)
-    job, run, _ = stage = compiled(_first_stage, level=levels.opening)(first, until)
+    until = np.int32(FIRST_ATTEMPT if phases is None else phases.handover)
+    job, run, _ = stage = compiled(_first_stage, level=levels.initial)(first, until)
     if phases is not None and not stage.is_over:
         if run.steps.item() < until:
             job, run, _ = stage = compiled(_stage, level=levels.first)(job, run, until)
@@ -129,7 +130,7 @@ def _stage(job: Job, run: Run, until: ArrayLike = _NEVER, *, may_prove: bool = T
 
 
 def _passes(job: Job, run: Run, until: ArrayLike = _NEVER, *, may_prove: bool = True) -> Run:
-    """The passes before the step `until`, the end of a second phase and, unless it `may_prove`, a try for a proof."""
+    """Advance until the step `until`, the end of a second phase, or (unless `may_prove`) an attempt at a proof."""
 
     def goes_on(run: Run) -> Array:
         going = ~run.state.handed_back if isinstance(job.method, Phases) else run.steps < until
@@ -144,21 +145,21 @@ def _hand_over(phases: Phases, job: Job, run: Run, x0: PyTree) -> tuple[Job, Run
     return job._replace(method=phases, params=params), run._replace(state=state)
 
 
-class _Levels(NamedTuple):
-    """How much the compiler optimizes each kind of stage, as `compiled` takes it."""
+class _OptimizationLevels(NamedTuple):
+    """The compiler's level of optimization for each kind of stage: 0 for none, 1 for some, and None for all."""
 
-    opening: int | None  # the first method's steps before a try for a proof
+    initial: int | None  # the first method's steps before a try for a proof
     first: int | None  # its other steps before a handover
     factors: int  # steps that factorize
 
 
-def _levels(first: Request) -> _Levels:
+def _levels(first: Request, has_handover: bool) -> _OptimizationLevels:
     entries, A = sum(np.size(leaf) for leaf in jax.tree.leaves(first)), standard_form(first.problem).A
-    factors = int(entries > _SMALL_BESIDE_A_FACTOR or entries * min(A.shape) > _SMALL_TIMES_THE_SIDE)
+    factors = int(entries > _SMALL_BESIDE_A_FACTOR or entries * min(A.shape) > _SMALL_FACTORIZATION)
     level = 0 if entries <= _SMALL else None
     if not any(issubclass(kind, Sparse) for kind in A._structure().kinds):
-        return _Levels(level, level, factors)
-    if first.look_from and capabilities(first.method).factorizes == "once":
-        return _Levels(factors, factors, factors)
-    # Sparse products wait for memory, so a short opening does not repay full optimization at any size.
-    return _Levels(1 if level is None else level, level, factors)
+        return _OptimizationLevels(level, level, factors)
+    if has_handover and capabilities(first.method).factorizes == "once":
+        return _OptimizationLevels(factors, factors, factors)
+    # Sparse products wait for memory, so a few initial steps do not repay full optimization at any size.
+    return _OptimizationLevels(1 if level is None else level, level, factors)

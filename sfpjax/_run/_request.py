@@ -10,17 +10,17 @@ from jaxtyping import Array, ArrayLike, PyTree
 from sfpjax._core import as_count, as_data, cast, is_traced, require_size
 from sfpjax._host import unknown
 from sfpjax._problem import AnyProblem, as_start, dtype_of, warn_if_narrowed
+from sfpjax._run._monitor import Measure, Monitor, as_measure, wanting
 from sfpjax._run._stopping import RULES
-from sfpjax._run._watch import Measure, Watch, as_measure, wanting
 from sfpjax.methods import Auto
 from sfpjax.methods._form import Phases, capabilities, require_method
 
 Stop = str | Callable[..., ArrayLike]
-UNWATCHED = Watch()
+NO_MONITOR = Monitor()
 
 
 class Request(eqx.Module):
-    """The arguments of a run, checked and in one precision. Other values compile nothing new."""
+    """The arguments of a run, checked and in one precision. Other values in its arrays need no new compilation."""
 
     problem: AnyProblem
     method: PyTree
@@ -29,11 +29,11 @@ class Request(eqx.Module):
     max_steps: Array
     stop: str | Measure
     dtype: np.dtype = eqx.field(static=True)
-    watch: Watch = UNWATCHED
+    monitor: Monitor = NO_MONITOR
     truth: PyTree = None  # None unless a function asks for it
     records: int = eqx.field(static=True, default=0)  # the length of the history
-    # Before this step, only a run that has ceased to improve is worth a look for a proof: a handover lies ahead.
-    look_from: int = eqx.field(static=True, default=0)
+    # The step of the handover, if any. Before it, a certificate is sought only if the residual has stopped falling.
+    prove_from: int = eqx.field(static=True, default=0)
 
 
 def make_request(
@@ -44,7 +44,7 @@ def make_request(
     max_steps: ArrayLike = 10_000,
     stop: Stop = "residual",
     more_data: PyTree = None,
-    watch: Watch = UNWATCHED,
+    monitor: Monitor = NO_MONITOR,
     truth: PyTree = None,
 ) -> Request:
     """Check a user's arguments. `more_data` is what tuning will put into the problem or the start."""
@@ -58,17 +58,17 @@ def make_request(
     if tol is not None:
         require_size(tol := as_data(tol, "tol"), "tol")
         if isinstance(stop, str):
-            warn_if_narrowed(problem, (2 * tol) ** 0.5 if stop == "proximity" else tol)
+            warn_if_narrowed(problem, RULES[stop].to_residual(tol))
     if not is_traced(max_steps):
         max_steps = np.asarray(as_count(max_steps, "max_steps"), np.int32)
-    elif watch.kind:
+    elif monitor.kind:
         raise TypeError("With a history, max_steps sets an array's length: make it a static argument of jit.")
-    records = int(max_steps) + 1 if watch.kind else 0  # type: ignore[arg-type]
-    asking = wanting("truth", stop, watch)
+    records = int(max_steps) + 1 if monitor.kind else 0  # type: ignore[arg-type]
+    asking = wanting("truth", stop, monitor)
     if asking and truth is None:
         raise ValueError(f"{asking[0].role} asks for the truth, but there is none. Give it as truth=.")
     truth = as_start(problem, truth, name="truth") if asking else None
-    return cast(Request(problem, method, x0, tol, max_steps, stop, dtype, watch, truth, records), dtype)  # type: ignore[arg-type]
+    return cast(Request(problem, method, x0, tol, max_steps, stop, dtype, monitor, truth, records), dtype)  # type: ignore[arg-type]
 
 
 def as_method(method: PyTree) -> PyTree:
@@ -84,7 +84,7 @@ def delegated(request: Request) -> Request:
     if (choose := capabilities(request.method).delegate) is None:
         return request
     method = choose(request.problem, request.dtype)
-    return dataclasses.replace(request, method=method, look_from=method.handover if isinstance(method, Phases) else 0)
+    return dataclasses.replace(request, method=method, prove_from=method.handover if isinstance(method, Phases) else 0)
 
 
 def phases_of(request: Request) -> Phases | None:

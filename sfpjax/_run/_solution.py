@@ -45,9 +45,9 @@ class Solution(Record):
         steps: the updates applied.
         residual: `problem.residual(x)`.
         history: what was recorded at steps 0, 1, …, with NaN after the run's end; None unless asked for.
-        tol: the tolerance given. The default judges each constraint apart, and this is one number for it, which the
-            residual is within exactly if x is feasible.
-        bound_hits: the steps whose line search or inner solve reached its bound; None for methods with neither.
+        tol: the tolerance given. The default has one for each constraint, and this is then a number chosen so that
+            x is feasible if and only if its residual (under stop="proximity", its proximity) is at most `tol`.
+        bound_hits: how many steps had a line search or an inner solve that ran out of iterations; None without either.
         certificate: the proof, if the status is `INFEASIBLE`, and else zeros; None if none was looked for.
         recorded: the name of what `history` holds, such as "residual" or a function's.
     """

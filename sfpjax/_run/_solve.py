@@ -7,10 +7,10 @@ from jaxtyping import ArrayLike, PyTree
 from sfpjax._core import is_traced, standard_promotion
 from sfpjax._problem import ProblemLike, unpack
 from sfpjax._run._derivative import run_traced
+from sfpjax._run._monitor import History, as_monitor
 from sfpjax._run._programs import run_in_stages
 from sfpjax._run._request import Stop, make_request
 from sfpjax._run._solution import Solution
-from sfpjax._run._watch import History, as_watch
 from sfpjax.methods._form import warn_about_parameters
 
 
@@ -38,14 +38,14 @@ def solve(
         tol: an absolute tolerance. The default judges each constraint on its own scale; see `Solution.tol`.
         max_steps: the most updates to apply.
         stop: "residual" (≤ tol), "proximity" (≤ tol), "step" (‖x_n − x_{n−1}‖ < tol), or a function of x
-            that returns whether to stop.
+            that returns whether to stop. Only the first two can end `INFEASIBLE`.
         history: True records the residual at every step; "proximity", "step" (‖x_n − x_{n−1}‖), "x" and a
             function of x record those instead.
         truth: the point for a `stop` or `history` function with an argument `truth`. Such a function may also
             name `previous`, the iterate before x, and `problem`.
     """
     problem, x0, truth = unpack(problem, x0, truth)
-    request = make_request(problem, method, x0, tol, max_steps, stop, watch=as_watch(history), truth=truth)
+    request = make_request(problem, method, x0, tol, max_steps, stop, monitor=as_monitor(history), truth=truth)
     warn_about_parameters(request.method, problem)
     if not is_tracing():
         return run_in_stages(request)

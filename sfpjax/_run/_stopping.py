@@ -9,8 +9,8 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import full_precision, inner
 from sfpjax._problem import DefaultTolerance, Problem
+from sfpjax._run._monitor import Measure, Snapshot, ask
 from sfpjax._run._solution import Status
-from sfpjax._run._watch import Measure, Scene, ask
 
 RUNNING = -1  # the status of a run that has not ended
 
@@ -51,9 +51,9 @@ class Criterion(eqx.Module):
     default: DefaultTolerance | None
     status: ClassVar[Status] = Status.FEASIBLE
 
-    def is_met(self, scene: Scene, residual: Array) -> Array:
+    def is_met(self, snapshot: Snapshot, residual: Array) -> Array:
         """Whether a run should stop at its x, which has this residual."""
-        return self.is_feasible(scene.problem, scene.x, residual)
+        return self.is_feasible(snapshot.problem, snapshot.x, residual)
 
     @full_precision()
     def is_feasible(self, problem: Problem, x: PyTree, residual: Array) -> Array:
@@ -88,7 +88,7 @@ class Criterion(eqx.Module):
         return residual
 
     @staticmethod
-    def to_residual(measure: Array) -> Array:
+    def to_residual(measure: PyTree) -> Array:
         """The inverse of `from_residual`."""
         return measure
 
@@ -104,7 +104,7 @@ class Proximity(Criterion):
         return residual**2 / 2
 
     @staticmethod
-    def to_residual(measure: Array) -> Array:
+    def to_residual(measure: PyTree) -> Array:
         return (2 * measure) ** 0.5
 
 
@@ -126,11 +126,11 @@ class UsersRule(Criterion):
     stop: Measure
     status = Status.STOPPED
 
-    def is_met(self, scene: Scene, residual: Array) -> Array:
-        met = jnp.asarray(ask(self.stop, scene))
+    def is_met(self, snapshot: Snapshot, residual: Array) -> Array:
+        met = jnp.asarray(ask(self.stop, snapshot))
         if met.shape or met.dtype != bool:
             raise ValueError(f"stop(x) must return one boolean, not {met.dtype} of shape {met.shape}.")
-        return met & (scene.steps > 0) if "previous" in self.stop.wants else met
+        return met & (snapshot.steps > 0) if "previous" in self.stop.wants else met
 
 
 RULES: dict[str, type[Criterion]] = {"residual": Criterion, "proximity": Proximity, "step": StepLength}

@@ -14,11 +14,11 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._core import all_finite, as_count, full_precision, is_traced, select, standard_promotion
 from sfpjax._problem import ProblemLike, unpack
-from sfpjax._run._driver import Job, Run, finish, scene_of, start, step
+from sfpjax._run._driver import Job, Run, finish, snapshot_of, start, step
+from sfpjax._run._monitor import History, as_monitor
 from sfpjax._run._request import Request, make_request, within
 from sfpjax._run._solution import Solution
 from sfpjax._run._stopping import verdict
-from sfpjax._run._watch import History, as_watch
 from sfpjax._tracing import compiled
 from sfpjax.methods._form import warn_about_parameters
 
@@ -38,13 +38,13 @@ def unroll(
 
     The result is differentiable, forward and in reverse, with respect to the start, the method's parameters
     and the problem's data. Reverse mode needs memory for about 2√steps states and one more forward pass.
-    `tol` only decides the status, `FEASIBLE` or `MAX_STEPS`; `history` and `truth` are as in `solve`.
+    `tol` only decides whether a finite run is `FEASIBLE` or `MAX_STEPS`; `history` and `truth` are as in `solve`.
     """
     if is_traced(steps):
         raise TypeError("steps sets the length of a loop: make it a static argument of jit.")
     steps = as_count(steps, "steps")
     problem, x0, truth = unpack(problem, x0, truth)
-    request = make_request(problem, method, x0, tol, steps, watch=as_watch(history), truth=truth)
+    request = make_request(problem, method, x0, tol, steps, monitor=as_monitor(history), truth=truth)
     warn_about_parameters(request.method, problem)
     return _unroll(*without_nan(within(request, steps)), steps)
 
@@ -93,7 +93,7 @@ def iterate(job: Job, start: Run, length: int, steps: Array | None = None) -> tu
         return Run(state, jnp.minimum(jnp.int32(number), end), start.status, previous=previous)
 
     def record(run: Run) -> PyTree:
-        return None if start.history is None else job.watch.record(scene_of(job, run))
+        return None if start.history is None else job.monitor.record(snapshot_of(job, run))
 
     def block(counts: tuple[int, ...], carry: PyTree, first: Array) -> tuple[PyTree, PyTree]:
         size = math.prod(counts)

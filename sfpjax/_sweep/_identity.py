@@ -43,12 +43,12 @@ def identify(runs: Runs, engine: Engine, lanes: int | None) -> Identity:
         "the option tol": _summary(base.tol),
         "the option max_steps": _summary(base.max_steps),
         "the option keep_x": str(runs.keep_x),
-        "the option history": str(base.watch.kind),
+        "the option history": str(base.monitor.kind),
         "the option lanes": str(lanes),
         "the grid's keys": " × ".join(",".join(map(_key, paths)) for paths in runs.paths),
     }
-    if base.watch.names:
-        data["the option measures"] = ", ".join(sorted(base.watch.names))
+    if base.monitor.names:
+        data["the option measures"] = ", ".join(sorted(base.monitor.names))
     for path, values in swept.items():
         values = _with_floats(values, base.dtype) if path[0] == "method" and np.ndim(values) == 1 else values
         data |= {f"the grid's values of {_key(place)}": text for place, text in _summaries(values, path, {})}
@@ -56,8 +56,8 @@ def identify(runs: Runs, engine: Engine, lanes: int | None) -> Identity:
     method = _with_floats(base.method, base.dtype) if isinstance(base.method, Method) else base.method
     roots = {"problem": base.problem, "method": method, "x0": base.x0, **directions}
     roots |= {} if base.truth is None else {"truth": base.truth}
-    functions = {} if base.watch.history is None else {"history": base.watch.history}
-    functions |= {f"measure {name}": fn for name, fn in zip(base.watch.names, base.watch.measures, strict=True)}
+    functions = {} if base.monitor.history is None else {"history": base.monitor.history}
+    functions |= {f"measure {name}": fn for name, fn in zip(base.monitor.names, base.monitor.measures, strict=True)}
     replaced = {path: values for path, values in swept.items() if not isinstance(values, Changes)}
     for root, tree in (roots | functions).items():
         data |= {_name(place): text for place, text in _summaries(tree, (root,), replaced)}

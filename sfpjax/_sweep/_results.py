@@ -52,9 +52,9 @@ def refuse_if_too_large(runs: Runs) -> None:
     """Raise, before anything is allocated, if the results cannot be held."""
     base = runs.base
     number, point = np.finfo(base.dtype).dtype.itemsize, standard_form(base.problem).A.shape[1] * base.dtype.itemsize
-    name, length = base.watch.kind, base.records
+    name, length = base.monitor.kind, base.records
     extras = {"keep_x": point * runs.keep_x, "history": length * (point if name == "x" else number)}
-    if name == FUNCTION or base.watch.measures:
+    if name == FUNCTION or base.monitor.measures:
         history, measures = (
             sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(part))
             for part in eqx.filter_eval_shape(lambda runs: _watched(runs), runs)
@@ -80,7 +80,7 @@ def _watched(runs: Runs) -> tuple[PyTree, PyTree]:
 
 def refuse_taken_names(runs: Runs, dims: Iterable[str]) -> None:
     """Raise if a measure is called what something else in the results may be."""
-    for name in runs.base.watch.names:
+    for name in runs.base.monitor.names:
         if name in (*TAKEN, *_ALSO_TAKEN, *dims) or re.fullmatch(r"[xy]_\d+", name):
             raise ValueError(f"The results have a variable or a dimension named {name!r}, so rename that measure.")
 
@@ -119,14 +119,14 @@ def as_dataset(runs: Runs, columns: Columns, dims: list[str], coords: dict[str, 
     if "tol" in columns and (one_problem or (columns["tol"] == columns["tol"][0]).all()):
         facts["tol"] = float(columns.pop("tol").max())
     variables = {}
-    watch = runs.base.watch
-    for name in dict.fromkeys([*_ORDER, *(MEASURE + name for name in watch.names), *columns]):
+    monitor = runs.base.monitor
+    for name in dict.fromkeys([*_ORDER, *(MEASURE + name for name in monitor.names), *columns]):
         inner = columns[name].shape[1:]
-        inner_dims = _inner_dims(name, len(inner), "x" if watch.history is None else "history")
+        inner_dims = _inner_dims(name, len(inner), "x" if monitor.history is None else "history")
         variables[name.removeprefix(MEASURE)] = [*dims, *inner_dims], columns[name].reshape(*runs.shape, *inner)
     dataset = xarray.Dataset(variables, coords, facts)
     if "history" in columns:
-        dataset.variables["history"].attrs = {"long_name": watch.recorded}
+        dataset.variables["history"].attrs = {"long_name": monitor.recorded}
     dataset.variables["status"].attrs = {
         "flag_values": np.array(list(Status), np.int8),
         "flag_meanings": " ".join(status.name for status in Status),

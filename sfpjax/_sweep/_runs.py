@@ -15,7 +15,7 @@ from sfpjax._core import IN_BOUNDS, cast, is_numeric, is_traced
 from sfpjax._engine import Batch
 from sfpjax._host import unknown
 from sfpjax._problem import AnyProblem
-from sfpjax._run import Job, Request, Solution, as_method, as_watch, first_phase, make_request, phases_of
+from sfpjax._run import Job, Request, Solution, as_method, as_monitor, first_phase, make_request, phases_of
 from sfpjax._sweep._axes import Axis
 from sfpjax._sweep._paths import Path, along, put
 from sfpjax._tracing import on_host
@@ -112,8 +112,8 @@ def make_runs(problem: AnyProblem, method: Any, x0: PyTree, axes: list[Axis], ke
         given = put(given, track.path, row(track.values, 0))
     for axis in axes:
         _check_problems(given, axis)
-    watch = on_host(as_watch(options.get("history"), options.get("measures")))
-    base = make_request(**given, watch=watch, **{name: options[name] for name in _OF_SOLVE if name in options})
+    monitor = on_host(as_monitor(options.get("history"), options.get("measures")))
+    base = make_request(**given, monitor=monitor, **{name: options[name] for name in _OF_SOLVE if name in options})
     swept = {track.key: track.values for track in tracks if track.path[0] == "method"}
     warn_about_parameters(base.method, base.problem, swept)
     return Runs(

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from sfpjax._core import signature, stack, standard_promotion
 from sfpjax._problem import Instance, as_instances, differing_leaves, filled_start, is_suite, standard_form
-from sfpjax._run import as_measure, as_watch, wanting
+from sfpjax._run import as_measure, as_monitor, wanting
 from sfpjax._sweep._axes import Axis, Grid, Track, read_grid
 from sfpjax._sweep._execute import Folder, execute
 from sfpjax._sweep._paths import Changes
@@ -102,7 +102,7 @@ def _plan(
 
 def _needs_truth(instances: list[Instance], options: Options) -> bool:
     stop = as_measure(options["stop"], "stop") if callable(options.get("stop")) else None
-    asking = wanting("truth", stop, as_watch(options.get("history"), options.get("measures")))
+    asking = wanting("truth", stop, as_monitor(options.get("history"), options.get("measures")))
     for instance in instances:
         if asking and instance.truth is None:
             raise ValueError(f"{asking[0].role} asks for the truth, but problem {instance.label!r} has none.")

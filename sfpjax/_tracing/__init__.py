@@ -1,12 +1,12 @@
 """Traced programs: reading them, telling them apart, and compiling them safely."""
 
 from sfpjax._tracing._compiled import (
+    cached_trace,
     call_users,
     compiled,
     current_settings,
     default_platform,
     outline,
-    remembered,
     shapes_of,
     under,
 )

@@ -61,7 +61,7 @@ def under(settings: Settings) -> Iterator[None]:
         yield
 
 
-def remembered(key: Hashable, trace: Callable[[], T]) -> T:
+def cached_trace(key: Hashable, trace: Callable[[], T]) -> T:
     """`trace()`, or what it gave for this key before, unless a user's function that it called has changed since."""
     key = key, current_settings()
     entry = _kept.get(key)
@@ -94,7 +94,7 @@ def compiled(fn: Callable[P, T], *, level: int | None = None) -> Callable[P, T]:
         arrays, rest, fill = outline((args, kwargs))
         chosen = level if default_platform() == "cpu" else None
         key = fn, chosen, rest, tuple(map(jax.typeof, arrays)), jax.sharding.get_abstract_mesh()
-        return remembered(key, lambda: _jit(fn, fill, arrays, chosen))(arrays)
+        return cached_trace(key, lambda: _jit(fn, fill, arrays, chosen))(arrays)
 
     return call
 

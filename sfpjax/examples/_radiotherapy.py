@@ -93,7 +93,7 @@ def read_structures(structures: Structures, voxels: int) -> Iterator[Structure]:
             raise _malformed(name)
         rows, goals = _as_rows(structure[0], name, voxels), _as_goals(list(structure[1:]), name)
         for goal in goals:
-            if reason := goal._misfit(rows.shape):
+            if reason := goal._shape_error(rows.shape):
                 raise ValueError(f"A goal of {name!r} does not fit its {rows.size:,} different voxels: {reason}.")
         yield Structure(name, rows, goals)
 

@@ -29,7 +29,7 @@ class Structure(NamedTuple):
     stored: int  # how many entries `_triplets` lists
 
 
-class LinearMap(Record):
+class OperatorInterface(Record):
     """What a kind of operator must provide (the shapes, `_apply` and `_adjoint`), and what it may override.
 
     The defaults need nothing but products. None of these methods checks its arguments.
@@ -85,7 +85,7 @@ class LinearMap(Record):
         return all_entries(self.to_dense().astype(dtype))
 
 
-class Operator(LinearMap):
+class Operator(OperatorInterface):
     """A linear map from arrays of `in_shape` to arrays of `out_shape`: the type of `problem.A`."""
 
     __array_ufunc__ = None  # NumPy must not take an operator for an array of objects

@@ -51,8 +51,8 @@ class _Band(Set):
     def _constraints(self, x: Array, changes: tuple[Array, ...]) -> Constraints:
         excess, normal, length = self._excess(x)
         bound = jnp.where(excess == 0, 0, jnp.abs(clip(inner(normal, x), *self._bounds())))
-        responses = tuple(inner(ratio(jnp.abs(normal), length), change) for change in changes)
-        return Constraints(self._violation(x), ratio(bound, length), jnp.zeros_like(length), responses)
+        sensitivities = tuple(inner(ratio(jnp.abs(normal), length), change) for change in changes)
+        return Constraints(self._violation(x), ratio(bound, length), jnp.zeros_like(length), sensitivities)
 
     def _bound_sizes(self, zero: Array) -> tuple[Array, Array]:
         (lower, upper), length = self._bounds(), self._excess(zero)[2]

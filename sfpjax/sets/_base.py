@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._core import Record, Shape, as_data, as_vector, is_numeric, norm, touched
+from sfpjax._core import Record, Shape, as_data, as_vector, copy_tracers, is_numeric, norm
 
 # Users' files write large numbers for "no bound". Ignoring one as a scale is harmless, so that begins early.
 NO_SCALE_FROM = 1e15
@@ -20,10 +20,10 @@ _POINTWISE = ("center", "lower", "normal", "upper", "value")  # a field of such 
 class Constraints(NamedTuple):
     """A set's constraints at a point, with an entry for each, in the units of its violation."""
 
-    miss: Array
+    miss: Array  # the violation
     scale: Array  # of the bound that the point is near; 0 where that says nothing
     data: Array  # the size of the set's own numbers that add to the round-off
-    responses: tuple[Array, ...]  # the most that each of the given changes to the point's entries can add to `miss`
+    sensitivities: tuple[Array, ...]  # the most that each of the given changes to the point's entries can add to `miss`
 
 
 class Support(NamedTuple):
@@ -45,7 +45,7 @@ class Faces(NamedTuple):
     levels: Array  # the bounds on normals @ x
 
 
-class ClosedSet(Record):
+class SetInterface(Record):
     """What a kind of set must provide (`_project`), and what it may override. Underscore methods check no argument."""
 
     @property
@@ -73,7 +73,7 @@ class ClosedSet(Record):
     def _check_values(self) -> None:
         """Raise if the data is nonsense."""
 
-    def _misfit(self, shape: Shape) -> str | None:
+    def _shape_error(self, shape: Shape) -> str | None:
         """Why the set cannot hold points of this shape, if it cannot."""
         for name, own in pointwise_shapes(self).items():
             fits = all(a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False))
@@ -108,7 +108,7 @@ class ClosedSet(Record):
         return None
 
 
-class Set(ClosedSet):
+class Set(SetInterface):
     """A nonempty closed set: the type of everything in `sfpjax.sets`."""
 
     # The fields that `Weighted.set` has turned from values into coordinates, and that a sweep must not replace.
@@ -131,7 +131,7 @@ class Set(ClosedSet):
 
     def contains(self, x: ArrayLike, tol: ArrayLike | None = None) -> Array:
         """Whether the violation is at most `tol`, which defaults to round-off at the size of x and the set."""
-        point = touched(self._as_point(x))
+        point = copy_tracers(self._as_point(x))
         violation = self._violation(point)
         if tol is None:
             size, eps = self._size(point), float(jnp.finfo(violation.dtype).eps)
@@ -140,7 +140,7 @@ class Set(ClosedSet):
 
     def _as_point(self, x: ArrayLike) -> Array:
         point = as_vector(x)
-        if reason := self._misfit(point.shape):
+        if reason := self._shape_error(point.shape):
             raise ValueError(f"{type(self).__name__} cannot hold a point of shape {point.shape}: {reason}.")
         return point
 
@@ -153,7 +153,7 @@ class NonConvex(Set):
         return False
 
 
-def pointwise_shapes(member: ClosedSet) -> dict[str, Shape]:
+def pointwise_shapes(member: SetInterface) -> dict[str, Shape]:
     """The shapes of the fields that must broadcast to that of a point."""
     return {name: np.shape(field) for name, field in vars(member).items() if name in _POINTWISE}
 

@@ -40,7 +40,7 @@ class Affine(Set):
         if not is_traced(self) and not _consistent(np.asarray(self.matrix), np.asarray(self.rhs)):
             raise ValueError("Affine is empty: no x has matrix @ x = rhs.")
 
-    def _misfit(self, shape: Shape) -> str | None:
+    def _shape_error(self, shape: Shape) -> str | None:
         columns, size = self.matrix.shape[1], math.prod(shape)
         return None if columns == size else f"its matrix has {columns} columns, and must have {size}"
 
@@ -75,8 +75,10 @@ class Affine(Set):
 
     def _constraints(self, x: Array, changes: tuple[Array, ...]) -> Constraints:
         lengths = self._lengths()
-        responses = tuple(ratio(matmul(jnp.abs(self.matrix), change.ravel()), lengths) for change in changes)
-        return Constraints(self._distances(x), ratio(jnp.abs(self.rhs), lengths), jnp.zeros_like(lengths), responses)
+        sensitivities = tuple(ratio(matmul(jnp.abs(self.matrix), change.ravel()), lengths) for change in changes)
+        return Constraints(
+            self._distances(x), ratio(jnp.abs(self.rhs), lengths), jnp.zeros_like(lengths), sensitivities
+        )
 
     def _bound_sizes(self, zero: Array) -> tuple[Array, Array]:
         return (size := jnp.abs(self.rhs) / self._lengths()), size

@@ -94,8 +94,8 @@ class LevelSet(Set):
     def _constraints(self, x: Array, changes: tuple[Array, ...]) -> Constraints:
         # fn(0) is no bound: it is huge for a small ball far away. Only the slope tells the units of fn.
         miss, slope = self._violation(x), jnp.abs(self._value_and_slope(x)[1])
-        responses = tuple(inner(jnp.where(jnp.isfinite(slope), slope, 0), change) for change in changes)
-        return Constraints(miss, jnp.zeros_like(miss), jnp.zeros_like(miss), responses)
+        sensitivities = tuple(inner(jnp.where(jnp.isfinite(slope), slope, 0), change) for change in changes)
+        return Constraints(miss, jnp.zeros_like(miss), jnp.zeros_like(miss), sensitivities)
 
     def _bound_sizes(self, zero: Array) -> tuple[Array, Array]:
         return (size := jnp.abs(self._value(zero))), size

@@ -38,7 +38,7 @@ class Product(Set):
         # A part of a Stack that has no rows gives the shape (0,).
         self.sizes = tuple(as_shape(size, "Each of Product's sizes", least=0 if np.ndim(size) else 1) for size in sizes)
         for index, (member, shape) in enumerate(zip(self.sets, self.sizes, strict=True)):
-            if reason := member._misfit(shape):
+            if reason := member._shape_error(shape):
                 raise ValueError(f"Product's set {index} does not fit its block of shape {shape}: {reason}.")
 
     def __repr__(self) -> str:
@@ -85,7 +85,7 @@ class Product(Set):
     def _prepared(self) -> Self:
         return replace(self, sets=tuple(member._prepared() for member in self.sets))
 
-    def _misfit(self, shape: Shape) -> str | None:
+    def _shape_error(self, shape: Shape) -> str | None:
         total, size = sum(map(math.prod, self.sizes)), math.prod(shape)
         return None if total == size else f"its sizes add up to {total}, and must add up to {size}"
 

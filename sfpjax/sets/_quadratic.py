@@ -52,11 +52,11 @@ class Ellipsoid(Set):
                     f"Ellipsoid's matrix must be positive semidefinite; it has the eigenvalue {values[0]:.3g}."
                 )
 
-    def _misfit(self, shape: Shape) -> str | None:
+    def _shape_error(self, shape: Shape) -> str | None:
         side, size = len(self.matrix), math.prod(shape)
         if side != size:
             return f"its matrix is {side} × {side}, and must be {size} × {size}"
-        return super()._misfit(shape)
+        return super()._shape_error(shape)
 
     def _prepared(self) -> Self:
         return replace(self, _spectrum=self._eigenpairs())
@@ -115,7 +115,7 @@ class Ellipsoid(Set):
 class SecondOrderCone(Set):
     """{x : ‖x[1:]‖ ≤ x[0]}."""
 
-    def _misfit(self, shape: Shape) -> str | None:
+    def _shape_error(self, shape: Shape) -> str | None:
         return None if len(shape) == 1 else "it holds vectors (t, z₁, z₂, …)"
 
     def _project(self, x: Array) -> Array:

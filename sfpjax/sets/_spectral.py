@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from sfpjax._core import Shape, as_data, matmul, positive_part, ratio, require_size, standard_promotion, touched
+from sfpjax._core import Shape, as_data, copy_tracers, matmul, positive_part, ratio, require_size, standard_promotion
 from sfpjax.sets._balls import ball_support, onto_l1_ball
 from sfpjax.sets._base import Set, Support
 
@@ -15,7 +15,7 @@ from sfpjax.sets._base import Set, Support
 class PSDCone(Set):
     """The symmetric (or Hermitian) positive semidefinite matrices."""
 
-    def _misfit(self, shape: Shape) -> str | None:
+    def _shape_error(self, shape: Shape) -> str | None:
         return None if len(shape) == 2 and shape[0] == shape[1] else "it holds square matrices"
 
     def _project(self, x: Array) -> Array:
@@ -36,11 +36,11 @@ class NuclearBall(Set):
     def _check_values(self) -> None:
         require_size(self.radius, "NuclearBall's radius")
 
-    def _misfit(self, shape: Shape) -> str | None:
+    def _shape_error(self, shape: Shape) -> str | None:
         return None if len(shape) == 2 else "it holds matrices"
 
     def _project(self, x: Array) -> Array:
-        return _shrink_spectrum(touched(x), jnp.asarray(self.radius, x.real.dtype))
+        return _shrink_spectrum(copy_tracers(x), jnp.asarray(self.radius, x.real.dtype))
 
     def _extent(self) -> Array:
         return self.radius

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from sfpjax._core import Shape, cast, inner, replace, touched
+from sfpjax._core import Shape, cast, copy_tracers, inner, replace
 from sfpjax.sets._base import Constraints, NonConvex, Set, Support, joined, support_of
 from sfpjax.sets._many import SetList
 
@@ -37,7 +37,7 @@ class Union(NonConvex):
     def _members(self, x: Array) -> SetList:
         """Stacking made arrays of their numbers, which must still take the precision of x."""
         arrays, rest = eqx.partition(cast(self.sets, x.dtype), eqx.is_array)
-        return eqx.combine(touched(jax.tree.map(jnp.asarray, arrays)), rest)
+        return eqx.combine(copy_tracers(jax.tree.map(jnp.asarray, arrays)), rest)
 
     def _each(self, fn: Callable[[Set, Array], Array], x: Array) -> Array:
         return self._members(x).map(lambda member: fn(member, x))
@@ -89,9 +89,9 @@ class Union(NonConvex):
     def _prepared(self) -> Self:
         return replace(self, sets=self.sets._prepared())
 
-    def _misfit(self, shape: Shape) -> str | None:
+    def _shape_error(self, shape: Shape) -> str | None:
         for group, member in enumerate(self.sets.examples()):
-            if reason := member._misfit(shape):
+            if reason := member._shape_error(shape):
                 return f"in its set {self.sets.places.index((group, 0))}, {reason}"
         return None
 

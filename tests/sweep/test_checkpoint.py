@@ -109,7 +109,7 @@ def test_a_full_disk_loses_no_result_and_leaves_no_debris(tmp_path, started, mon
         ({"problem": ball_and_box(dtype=np.float32)[0], "tol": 1e-3}, r"precision \(float64 there, float32 here"),
     ],
 )
-def test_another_sweep_is_refused_and_the_folder_untouched(tmp_path, change, named):
+def test_another_sweep_is_refused_and_the_folder_uncopy_tracers(tmp_path, change, named):
     sfp.sweep(**CALL, checkpoint=tmp_path)
     before = contents(tmp_path)
     with pytest.raises(ValueError, match=named):

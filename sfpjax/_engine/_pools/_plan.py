@@ -24,7 +24,7 @@ from sfpjax._engine._rewriting import (
     without_waits,
     worth_transposing,
 )
-from sfpjax._tracing import guard_lapack, outline, remembered, shapes_of
+from sfpjax._tracing import cached_trace, guard_lapack, outline, shapes_of
 
 
 class Plan:
@@ -106,7 +106,7 @@ def plan_for(batch: Batch, backend: str, lanes: int | None, ways: int) -> Plan:
     arrays, rest, build = outline(batch)
     data, runs = list(shapes_of(arrays)), -(-batch.size // ways)
     key = Plan, rest, *data, backend, lanes, ways
-    return remembered(key, lambda: _make_plan(build, data, runs, backend, lanes, batch.in_step))
+    return cached_trace(key, lambda: _make_plan(build, data, runs, backend, lanes, batch.in_step))
 
 
 def _make_plan(

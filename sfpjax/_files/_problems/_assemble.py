@@ -46,4 +46,4 @@ def _mismatch_in_Q(without_sets: AnyProblem, member: Set) -> float:
 
 
 def _mismatch(member: Set, shape: tuple[int, ...]) -> float:
-    return math.inf if member._misfit(shape) else sum(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(member))
+    return math.inf if member._shape_error(shape) else sum(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(member))

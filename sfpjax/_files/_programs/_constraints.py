@@ -10,7 +10,7 @@ import scipy.sparse
 from sfpjax._files._common import check_sparse, listing, quoted
 
 SCENARIOS_REFUSED = "scenarios are not read; write the one that you want as a model of its own"
-_INFINITE_FROM = 1e20
+_INFINITE_FROM = 1e20  # as in `sets`, which a reader must not import, since that loads JAX
 
 
 class LinearProgram(NamedTuple):

@@ -7,7 +7,7 @@ from jaxtyping import PyTree
 from sfpjax._core import cast
 from sfpjax._problem import AnyProblem, Problem, both_sets, polyhedral_relaxation, prepare
 from sfpjax._proof import Separation
-from sfpjax._tracing import outline, remembered
+from sfpjax._tracing import cached_trace, outline
 from sfpjax.methods._default._accelerated import AcceleratedCQ
 from sfpjax.methods._default._graph_splitting import GraphSplitting, factor_side
 from sfpjax.methods._default._handover import handover_step
@@ -73,7 +73,7 @@ def _method_for(problem: AnyProblem, dtype: np.dtype | None = None) -> PyTree:
     """What `Auto` runs on problems of these shapes and kinds."""
     arrays, rest, _ = outline(problem if dtype is None else cast(problem, dtype))
     key = Auto, rest, dtype, *((array.shape, array.dtype) for array in arrays)
-    return remembered(key, lambda: eqx.filter_eval_shape(lambda given: _chosen(prepare(given, dtype)), problem))
+    return cached_trace(key, lambda: eqx.filter_eval_shape(lambda given: _chosen(prepare(given, dtype)), problem))
 
 
 def _chosen(problem: Problem) -> PyTree:

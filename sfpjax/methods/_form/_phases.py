@@ -32,7 +32,7 @@ class PhasesState(NamedTuple):
 
 
 class Phases(eqx.Module):
-    """A method made of two, each of which gives a `separation`.
+    """A method made of two, each of which gives a `separation`, and has a named tuple with x and k as its state.
 
     1. `first` takes `handover` steps.
     2. `second` starts afresh from x0, and runs until it stalls, which it does within `most_second_steps`.

@@ -1,4 +1,4 @@
-"""Users' functions of x that watch a run: a stopping rule, a history and measures, and what each asks to be given."""
+"""Users' functions of x that monitor a run: a stopping rule, a history and measures, and what each asks to be given."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -24,7 +24,7 @@ History = bool | str | Callable[..., ArrayLike]
 Measures = Mapping[str, Callable[..., ArrayLike]] | Sequence[Callable[..., ArrayLike]]
 
 
-class Scene(NamedTuple):
+class Snapshot(NamedTuple):
     """A run as a user's function may see it."""
 
     x: PyTree
@@ -49,7 +49,7 @@ class Measure(eqx.Module):
         return repr(self.fn)
 
 
-class Watch(eqx.Module):
+class Monitor(eqx.Module):
     """What is recorded of a run, at each step and at its end."""
 
     kind: str | None = eqx.field(static=True, default=None)  # of the history: one of `HISTORIES`, or `FUNCTION`
@@ -58,14 +58,14 @@ class Watch(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True, default=())
     measures: tuple[Measure, ...] = ()
 
-    def record(self, scene: Scene) -> PyTree:
+    def record(self, snapshot: Snapshot) -> PyTree:
         """What the history holds of one step."""
         if self.history is not None:
-            return value_of(self.history, scene, padded=True)
-        return scene.x if self.kind == "x" else getattr(scene.problem, str(self.kind))(scene.x)
+            return value_of(self.history, snapshot, padded=True)
+        return snapshot.x if self.kind == "x" else getattr(snapshot.problem, str(self.kind))(snapshot.x)
 
-    def measured(self, last: Scene, answer: PyTree) -> dict[str, Array] | None:
-        """Each measure of the answer. Those that look back take the last iterate, which an infeasible run's is not."""
+    def measured(self, last: Snapshot, answer: PyTree) -> dict[str, Array] | None:
+        """Each measure of the returned x. Those that use `previous` get the last iterate, which may be another."""
         values = (value_of(one, last if "previous" in one.wants else last._replace(x=answer)) for one in self.measures)
         return dict(zip(self.names, values, strict=True)) or None
 
@@ -84,7 +84,7 @@ def _kind_of(history: History | None) -> str | None:
     return history
 
 
-def as_watch(history: History | None = False, measures: Measures | None = None) -> Watch:
+def as_monitor(history: History | None = False, measures: Measures | None = None) -> Monitor:
     """Check the arguments `history` and `measures`."""
     kind = _kind_of(history)
     recorded, recorder = kind, None
@@ -94,7 +94,7 @@ def as_watch(history: History | None = False, measures: Measures | None = None) 
         recorder = as_measure(_step_length, "history")
     named = _by_name({} if measures is None else measures)
     checked = tuple(as_measure(fn, f"The measure {name!r}") for name, fn in named.items())
-    return Watch(kind, recorded, recorder, tuple(named), checked)
+    return Monitor(kind, recorded, recorder, tuple(named), checked)
 
 
 def as_measure(fn: Callable[..., PyTree], role: str) -> Measure:
@@ -120,25 +120,25 @@ def name_of(fn: Any) -> str | None:
     return name if name.isidentifier() else None
 
 
-def ask(measure: Measure, scene: Scene) -> PyTree:
+def ask(measure: Measure, snapshot: Snapshot) -> PyTree:
     """What a user's function says of a run."""
-    scene = scene._replace(truth=as_vector(scene.truth)) if "truth" in measure.wants else scene
-    return call_users(measure.role, measure, scene.x, *(getattr(scene, name) for name in measure.wants))
+    snapshot = snapshot._replace(truth=as_vector(snapshot.truth)) if "truth" in measure.wants else snapshot
+    return call_users(measure.role, measure, snapshot.x, *(getattr(snapshot, name) for name in measure.wants))
 
 
-def value_of(measure: Measure, scene: Scene, *, padded: bool = False) -> Array:
+def value_of(measure: Measure, snapshot: Snapshot, *, padded: bool = False) -> Array:
     """The array that a history or a measure takes. One that may be `padded` with NaN has a floating-point type."""
-    begun, looks_back = scene.steps > 0, "previous" in measure.wants
+    begun, looks_back = snapshot.steps > 0, "previous" in measure.wants
     if looks_back:
         # The start has no value. The one at previous = x is dropped, and so is its derivative, which may be NaN.
-        x, previous = select(begun, points := (scene.x, scene.previous), lax.stop_gradient(points))
-        scene = scene._replace(x=x, previous=previous)
-    value = ask(measure, scene)
+        x, previous = select(begun, points := (snapshot.x, snapshot.previous), lax.stop_gradient(points))
+        snapshot = snapshot._replace(x=x, previous=previous)
+    value = ask(measure, snapshot)
     if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float | complex):
         raise TypeError(f"{measure.role} must return a number or one array, not {type(value).__name__}.")
     dtype = jnp.result_type(value)
     if (padded or looks_back) and not jnp.issubdtype(dtype, jnp.inexact):
-        dtype = jnp.finfo(scene.problem._dtype).dtype
+        dtype = jnp.finfo(snapshot.problem._dtype).dtype
     value = jnp.asarray(value, dtype)
     return jnp.where(begun, value, jnp.nan) if looks_back else value
 

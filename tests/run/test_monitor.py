@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sfpjax as sfp
-from sfpjax._run import as_watch, make_request, start
+from sfpjax._run import as_monitor, make_request, start
 from sfpjax.measures import mse, psnr, snr
 from sfpjax.methods import CQ
 from sfpjax.sets import Box, Point, Space
@@ -83,7 +83,7 @@ def test_derivatives_reach_the_method_the_truth_and_what_a_function_captures(run
 
 def test_a_run_carries_no_previous_iterate_and_no_truth_unless_asked():
     def carried(history):
-        request = make_request(PROBLEM, CQ(0.5), X0, watch=as_watch(history), truth=X0)
+        request = make_request(PROBLEM, CQ(0.5), X0, monitor=as_monitor(history), truth=X0)
         return request.truth is not None, eqx.filter_eval_shape(start, request)[1].previous is not None
 
     assert [carried(history) for history in (True, jnp.sum, mse, "step")] == [(0, 0), (0, 0), (1, 0), (0, 1)]
