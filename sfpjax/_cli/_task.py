@@ -13,8 +13,8 @@ from jaxtyping import PyTree
 
 import sfpjax as sfp
 from sfpjax._cli import _named
+from sfpjax._cli._grid import read_starts, starts_as_dependents
 from sfpjax._cli._outputs import Outputs
-from sfpjax._cli._starts import read_starts, starts_as_dependents
 from sfpjax._core import cast
 from sfpjax._files import PROBLEM_SUFFIXES, at, holds_program, parse_array, parse_problem, settle, suffix_of
 from sfpjax._problem import AnyProblem, label, labels_of

@@ -3,10 +3,10 @@
 import argparse
 
 import sfpjax as sfp
+from sfpjax._cli._grid import read_starts
 from sfpjax._cli._methods import method_from
 from sfpjax._cli._outputs import Outputs
 from sfpjax._cli._report import Report
-from sfpjax._cli._starts import read_starts
 from sfpjax._cli._task import read_task
 from sfpjax._files import method_text
 from sfpjax._tune import step_parameters, with_values

@@ -1,17 +1,26 @@
-"""`solve`: one run to its stopping rule."""
+"""`solve`, and its derivative: that of the steps which the run took, taken again in a loop of known length."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.extend.core import get_opaque_trace_state
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._core import is_traced, standard_promotion
+from sfpjax._core import Function, copy_tracers, is_traced, standard_promotion, when_any
 from sfpjax._problem import ProblemLike, unpack
-from sfpjax._run._derivative import run_traced
+from sfpjax._run._driver import Job, start
 from sfpjax._run._monitor import History, as_monitor
-from sfpjax._run._programs import run_in_stages
-from sfpjax._run._request import Stop, make_request
-from sfpjax._run._solution import Solution
-from sfpjax.methods._form import warn_about_parameters
+from sfpjax._run._programs import Outcome, run_in_stages, run_whole
+from sfpjax._run._request import Request, Stop, first_phase, make_request, phases_of, within
+from sfpjax._run._solution import Solution, Status
+from sfpjax._run._unroll import iterate, without_nan
+from sfpjax._tracing import compiled, outline
+from sfpjax.methods._form import Phases, warn_about_parameters
 
 
 @standard_promotion
@@ -49,7 +58,7 @@ def solve(
     warn_about_parameters(request.method, problem)
     if not is_tracing():
         return run_in_stages(request)
-    return run_traced(request, None if is_traced(max_steps) else int(max_steps))
+    return _run_traced(request, None if is_traced(max_steps) else int(max_steps))
 
 
 def is_tracing() -> bool:
@@ -57,3 +66,92 @@ def is_tracing() -> bool:
     here = get_opaque_trace_state()
     with jax.core.eval_context():
         return here != get_opaque_trace_state()
+
+
+def _run_traced(request: Request, max_steps: int | None) -> Solution:
+    """The run inside `jit`, `vmap` or `grad`. `max_steps` is None if it is traced too."""
+    request = request if max_steps is None else within(request, max_steps)
+    run, replay = compiled(run_whole), functools.partial(_replay_if_bounded, max_steps)
+    leaves = jax.tree.leaves(request, is_leaf=lambda node: isinstance(node, Function))
+    if not is_traced(request) and not any(map(callable, leaves)):
+        return run(request).solution
+    request = copy_tracers(request)
+    # A user's function may close over what is being differentiated, which a custom rule must be shown.
+    explicit_run = _closure_converted(run, request)
+    if not is_traced(explicit_run) or max_steps is None:
+        return _differentiable((request, explicit_run, replay)).solution
+    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), eqx.filter_eval_shape(explicit_run, request))
+    return _differentiable((request, explicit_run, _closure_converted(replay, request, blank))).solution
+
+
+def _closure_converted(fn: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
+    """`fn` as a pytree of the arrays that it closes over. Equinox's conversion fails inside `shard_map`."""
+    arrays, _, fill = outline(args)
+    traced, shapes = jax.make_jaxpr(lambda arrays: fn(*fill(arrays)), return_shape=True)(arrays)
+    code, structure = traced.jaxpr, jax.tree.structure(shapes)
+
+    def call(closure: list[Array], *args: PyTree) -> PyTree:
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(code, closure, *outline(args)[0]))
+
+    return jax.tree_util.Partial(call, traced.consts)
+
+
+_Call = tuple[Request, Callable[[Request], Outcome], Callable[[Request, Outcome], Outcome]]
+
+
+@eqx.filter_custom_jvp
+def _differentiable(call: _Call) -> Outcome:
+    request, run, _ = call
+    return run(request)
+
+
+@_differentiable.def_jvp
+@standard_promotion
+def _differentiable_jvp(primals: tuple[_Call], tangents: tuple[_Call]) -> tuple[Outcome, Outcome]:
+    outcome = _differentiable(*primals)
+    constant = lax.stop_gradient(outcome)
+    _, change = eqx.filter_jvp(lambda call: call[2](call[0], constant), primals, tangents)
+    return outcome, change
+
+
+def _replay_if_bounded(max_steps: int | None, request: Request, outcome: Outcome) -> Outcome:
+    if max_steps is None:
+        raise TypeError("To differentiate solve, make max_steps a static argument of jit.")
+    if not is_traced(steps := outcome.solution.steps):
+        request = within(request, int(steps))
+    return _replay(without_nan(request)[0], outcome, max_steps)
+
+
+@compiled
+def _replay(request: Request, outcome: Outcome, max_steps: int) -> Outcome:
+    solution = outcome.solution
+    # A NONFINITE run is replayed with x0 = 0 and no steps, so that no NaN reaches the gradient of shared data.
+    finite = solution.status != Status.NONFINITE
+    request = dataclasses.replace(request, x0=jax.tree.map(lambda x: jnp.where(finite, x, 0), request.x0))
+    answered_at, steps = (jnp.where(finite, count, 0) for count in (outcome.answered_at, solution.steps))
+    if not request.records and (phases := phases_of(request)) is not None:
+        job, x = _replay_answering_phase(request, phases, phases.steps_to(answered_at, outcome.second_steps), max_steps)
+        records = None
+    else:
+        job, run = start(request)
+        end, records = iterate(job, run, max_steps, steps if request.records else answered_at)
+        records = jax.tree.map(lambda new, old: jnp.where(jnp.isnan(old), old, new), records, solution.history)
+        if request.records and run.search is not None:  # the history may go on past the answer
+            end, _ = iterate(job, run._replace(history=None), max_steps, answered_at)
+        x = end.state.x
+    replayed = dataclasses.replace(solution, x=x, residual=job.problem.residual(x), history=records)
+    return outcome._replace(solution=replayed)
+
+
+def _replay_answering_phase(
+    request: Request, phases: Phases, steps: tuple[Array, Array], limit: int
+) -> tuple[Job, PyTree]:
+    """The x that so many steps of the first method, or else of the second, lead to."""
+    job, run = start(first_phase(request))
+
+    @jax.checkpoint
+    def by_second() -> PyTree:
+        job, run = start(dataclasses.replace(request, method=phases.second))
+        return iterate(job, run, phases.most_second_steps, steps[1])[0].state.x
+
+    return job, when_any(steps[1] > 0, by_second, iterate(job, run, limit, steps[0])[0].state.x)

@@ -1,4 +1,4 @@
-"""The search for the constants that end whole runs in the fewest steps.
+"""Trying settings in whole runs through the engine, and the search for those that end them in the fewest steps.
 
 A count of steps has no derivative, several valleys, and for the adaptive methods much luck. So the search starts
 with many settings all over their ranges, each on a case or two, and ends with a few on many. In each round the best
@@ -6,15 +6,30 @@ go on, to be run anew, and new settings are drawn around them. Every run has its
 what wins is a neighbourhood and not a point that suits these cases.
 """
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 from scipy.special import logit
 from scipy.stats import qmc
 
-from sfpjax._tune._transform import MOST_RUNS, Transform, accepted, rows_of, settings_at
-from sfpjax._tune._trials import RunResults, Trials
+from sfpjax._core import cast
+from sfpjax._engine import Batch, Engine, dispatch, local_executor
+from sfpjax._problem import AnyProblem
+from sfpjax._run import Job, Request, Solution, Status, solve
+from sfpjax._sweep import Results, row
+from sfpjax._tracing import compiled, default_platform
+from sfpjax._tune._cases import Cases
+from sfpjax._tune._descent import Objective
+from sfpjax._tune._transform import MOST_RUNS, Settings, Transform, accepted, rows_of, settings_at, with_values
 
+_STEPS_TO_PREPARE = 80  # an operator that the runs do not share: its norm, or a factor
+_LANES_ON_A_CPU = 32  # a round may have few runs, and an idle lane costs as much as a busy one
 ROUNDS = 12
 # A round of n runs tries n^p settings. This is p in the first round and in the last.
 _POWERS = 0.92, 0.38
@@ -27,6 +42,142 @@ _REACH = 8.0, 20.0  # from the middle: inside a range with two ends, and otherwi
 _CUTOFF = 1.5  # a run is cut off at this multiple of what the best settings' slower runs took
 _FINALISTS = 4
 _MOST_FOR_HALTON = 400  # dimensions; in more, its points are no more even than random ones, and slow to draw
+
+
+class Score(NamedTuple):
+    """A method's mean loss and mean steps on the held-out cases."""
+
+    method: PyTree
+    loss: float
+    steps: float
+
+
+class RunResults(NamedTuple):
+    """How runs ended."""
+
+    steps: np.ndarray  # the limit, for one that failed
+    residual: np.ndarray
+    ended: np.ndarray  # by the stopping rule or with a proof
+    tol: np.ndarray
+
+    def part(self, index: PyTree) -> "RunResults":
+        """Those of some runs."""
+        return RunResults(*(column[index] for column in self))
+
+    def losses(self) -> np.ndarray:
+        """log₁₀(1 + steps). A failure counts as about twice its limit, and the more the larger its residual."""
+        with np.errstate(divide="ignore"):
+            size = np.nan_to_num(np.log10(self.residual), nan=np.inf)
+        return np.log10(1.0 + self.steps) + np.where(self.ended, 0, np.clip(0.3 + size / 100, 0.05, 1))
+
+    def score(self, method: PyTree) -> Score:
+        """That of the method whose runs these are."""
+        loss = self.losses().mean() if np.isfinite(self.residual).all() else np.inf
+        return Score(method, float(loss), float(self.steps.mean()))
+
+
+@dataclasses.dataclass(frozen=True)
+class Trials:
+    """Runs on the cases, to the stopping rule of `request`.
+
+    A short step may be a stall, and the shortest comes from a step size of zero. So under the rule "step" a run
+    fails if it stops at a residual above `stalled`.
+    """
+
+    request: Request
+    cases: Cases
+    stalled: float = np.inf
+
+    @property
+    def max_steps(self) -> int:
+        return int(self.request.max_steps)
+
+    @property
+    def overhead(self) -> int:
+        """What starting a run costs, in steps."""
+        problem, _ = self.cases.stacked
+        return _STEPS_TO_PREPARE * bool(jax.tree.leaves([problem.A, getattr(problem, "B", None)]))
+
+    def run(self, settings: Settings, which: np.ndarray | int, cases: np.ndarray, limit: int) -> RunResults:
+        """Run the settings `which` on `cases`, two arrays of indices that broadcast, for at most `limit` steps."""
+        which, cases = np.broadcast_arrays(which, cases)
+        parts = [
+            self._columns(settings, which.flat[first : first + MOST_RUNS], cases.flat[first : first + MOST_RUNS], limit)
+            for first in range(0, which.size, MOST_RUNS)
+        ]
+        steps, status, residual, tol = (
+            np.concatenate([part[name] for part in parts]).reshape(which.shape)
+            for name in ("steps", "status", "residual", "tol")
+        )
+        ended = ~np.isin(status, (Status.MAX_STEPS, Status.NONFINITE)) & (residual <= self.stalled)
+        residual = np.where(status == Status.NONFINITE, np.inf, residual.astype(float))
+        return RunResults(np.where(ended, steps, limit), residual, ended, tol)
+
+    def no_worse_than(self, given: RunResults) -> "Trials":
+        """These trials, in which a stop farther from a solution than any of `given` is a stall."""
+        finite = np.isfinite(given.residual)
+        if self.request.stop != "step" or not finite.any():
+            return self
+        return dataclasses.replace(self, stalled=max(given.residual[finite].max(), given.tol.max()))
+
+    def _columns(self, settings: Settings, which: np.ndarray, cases: np.ndarray, limit: int) -> dict[str, np.ndarray]:
+        real, padding = np.finfo(self.cases.dtype).dtype, np.arange(MOST_RUNS) % len(which)
+        base = dataclasses.replace(self.request, problem=None, x0=None, max_steps=np.asarray(limit, np.int32))  # type: ignore[arg-type]
+        values = {name: np.asarray(value, real)[which[padding]] for name, value in settings.items()}
+        method = with_values(base.method, dict.fromkeys(values))  # so that its own values compile nothing new
+        batch = _Batch(dataclasses.replace(base, method=method), self.cases, values, np.int32(cases[padding]))
+        results = Results(len(which))
+        engine = Engine(batch, _LANES_ON_A_CPU if default_platform() == "cpu" else None)
+        with local_executor(engine, len(which)) as workers:
+            dispatch(workers, len(which), None, results.store)
+        return results.columns
+
+
+class _Batch(Batch):
+    base: Request
+    cases: Cases
+    values: dict[str, PyTree]
+    case: PyTree
+
+    @property
+    def size(self) -> int:
+        return MOST_RUNS
+
+    def request(self, number: Array) -> Request:
+        problem, x0 = eqx.combine(self.cases.shared, row(self.cases.stacked, row(self.case, number)))
+        method = with_values(self.base.method, row(self.values, number))
+        return dataclasses.replace(self.base, problem=problem, method=method, x0=x0)
+
+    def report(self, request: Request, job: Job, solution: Solution) -> dict[str, Array]:
+        return {
+            "steps": solution.steps,
+            "status": solution.status,
+            "residual": solution.residual,
+            "tol": job.criterion.tol,
+        }
+
+
+def scores_by_loss(methods: list[PyTree], objective: Objective, request: Request, cases: Cases) -> Iterator[Score]:
+    """The first method, and then those with a lower loss after a fixed number of steps, from the lowest."""
+    means = [float(np.mean(np.asarray(_losses(cast(method, cases.dtype), objective, cases)))) for method in methods]
+    losses = np.where(np.isfinite(means), means, np.inf).tolist()
+    for place in [0, *(place for place in np.argsort(losses, kind="stable") if losses[place] < losses[0])]:
+        steps = _steps(cast(methods[place], cases.dtype), cases, request.tol, request.max_steps, request.stop)
+        yield Score(methods[place], losses[place], float(np.mean(np.asarray(steps))))
+
+
+@compiled
+def _losses(method: PyTree, objective: Objective, cases: Cases) -> Array:
+    return cases.map(lambda problem, x0: objective(method, problem, x0))
+
+
+@compiled
+def _steps(method: PyTree, cases: Cases, tol: Array | None, max_steps: Array, stop: PyTree) -> Array:
+    def count(problem: AnyProblem, x0: PyTree) -> Array:
+        solution = solve(problem, method, x0, tol=tol, max_steps=max_steps, stop=stop)  # type: ignore[arg-type]
+        return jnp.where(solution.status == Status.NONFINITE, max_steps, solution.steps)
+
+    return cases.map(count)
 
 
 def search(

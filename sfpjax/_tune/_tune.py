@@ -16,7 +16,7 @@ from sfpjax._problem import ProblemLike, as_problem
 from sfpjax._run import Request, Stop, as_method, make_request
 from sfpjax._tune._cases import Cases, as_cases, split, with_more_starts
 from sfpjax._tune._descent import Loss, Objective, default_optimizer, digits_left, train
-from sfpjax._tune._search import ROUNDS, search
+from sfpjax._tune._search import ROUNDS, Score, Trials, scores_by_loss, search
 from sfpjax._tune._transform import (
     Settings,
     Transform,
@@ -28,7 +28,6 @@ from sfpjax._tune._transform import (
     step_parameters,
     usable_settings,
 )
-from sfpjax._tune._trials import Score, Trials, scores_by_loss
 from sfpjax.methods._form import value_of
 
 _STEPS = 20

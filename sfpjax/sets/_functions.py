@@ -27,8 +27,7 @@ from sfpjax._core import (
 )
 from sfpjax._tracing import call_users
 from sfpjax.sets._base import Constraints, Set, Support, largest_entry
-from sfpjax.sets._bundle import support_by_cuts
-from sfpjax.sets._cut import CurvedCut, Cut
+from sfpjax.sets._cut import CurvedCut, Cut, support_by_cuts
 
 
 class LevelSet(Set):

@@ -9,8 +9,7 @@ import time
 
 import pytest
 
-from sfpjax._cli._help import COMMANDS
-from sfpjax._cli._parser import parse
+from sfpjax._cli._parser import _COMMANDS as COMMANDS, parse
 from sfpjax._cli._process import _trim
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses signals and XDG_CACHE_HOME")

@@ -59,7 +59,7 @@ def parse_problem(
     matrix: str, C: Sequence[str], Q: Sequence[str], others: Sequence[Dependent] = ()
 ) -> Problem | SplitEquality:
     """The problem of a command's matrix, --C and --Q. A doubt about the matrix that no shape settles is refused."""
-    from sfpjax._files._problems._assemble import assemble
+    from sfpjax._files._problems._toml import assemble
     from sfpjax.operators import as_operator
 
     in_C, in_Q = ([at(flag)(partial(parse_set, one)) for one in texts] for flag, texts in (("--C", C), ("--Q", Q)))
