@@ -10,3 +10,4 @@ from sfpjax._linalg._dense import Inverse, Spectral
 from sfpjax._linalg._gram import Gram, GramSolver
 from sfpjax._linalg._graph import ScaledOperator
 from sfpjax._linalg._normal_equations import NormalEquations
+from sfpjax._linalg._sparse import ShiftedFactors, SparseCholesky, least_fill, sparse_analysis

@@ -4,9 +4,11 @@ The *lines* aᵢ are the rows of a tall matrix and the columns of a wide one. Si
 from dense blocks of lines, from the pairs of entries within each sparse line, or from one block of sampled lines.
 """
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -62,13 +64,8 @@ class Cholesky(eqx.Module):
 
     def factorize(self, gram: Gram) -> Map:
         """v ↦ G⁻¹v. If the lines are sampled, the weights of all but those of `sample` must be 0."""
-        lower = _cholesky(self.upper(gram.weights), lax.stop_gradient(jnp.asarray(gram.diagonal))).T
-
-        def substitute(v: Array) -> Array:
-            half = lax.linalg.triangular_solve(lower, v[:, None], left_side=True, lower=True)
-            return lax.linalg.triangular_solve(lower, half, left_side=True, lower=True, transpose_a=True)[:, 0]
-
-        return gram.differentiable(substitute)
+        upper = cholesky(self.upper(gram.weights), lax.stop_gradient(jnp.asarray(gram.diagonal)))
+        return gram.differentiable(lambda v: cholesky_solve(upper, v))
 
     def sample(self, importance: Array) -> Array | None:
         """Systematic importance sampling: 1/pᵢ for the lines that are taken and 0 for the rest; None if all are taken.
@@ -143,16 +140,29 @@ class Cholesky(eqx.Module):
         return lax.while_loop(lambda carry: carry[0] < count, add_pairs, (jnp.int32(0), jnp.int32(0), gram))[2]
 
 
-def _cholesky(upper: Array, diagonal: Array) -> Array:
-    """The upper factor of a matrix plus a diagonal. While that fails, the diagonal is raised by a growing fraction."""
-    index, eps = jnp.arange(len(diagonal)), float(jnp.finfo(diagonal.dtype).eps)
+def cholesky(upper: Array, diagonal: Array) -> Array:
+    """The upper factor of a matrix plus a diagonal, regularized."""
+    index = jnp.arange(len(diagonal))
     if not len(diagonal):
         return upper
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        raised = jnp.where(index[:, None] == index, (upper + diagonal) * (1 + carry[1]), upper)
+    def attempt(fraction: Array) -> tuple[Array, Array]:
+        raised = jnp.where(index[:, None] == index, (upper + diagonal) * (1 + fraction), upper)
         # Transposed, a matrix is in LAPACK's layout, and need not be copied.
-        return lax.linalg.cholesky(raised.T, symmetrize_input=False).T, 32 * carry[1]
+        factor = lax.linalg.cholesky(raised.T, symmetrize_input=False).T
+        return factor, ~jnp.isnan(factor[-1, -1])
 
-    first = jnp.full_like(upper, jnp.nan), jnp.asarray(4 * eps, diagonal.dtype)
-    return lax.while_loop(lambda carry: jnp.isnan(carry[0][-1, -1]) & (carry[1] < 1), attempt, first)[0]
+    return regularized(attempt, jnp.zeros_like(upper))
+
+
+def regularized(attempt: Callable[[Array], tuple[PyTree, Array]], like: PyTree) -> PyTree:
+    """The factor from the first attempt that succeeds. Each raises the diagonal by a larger fraction."""
+    dtype = jax.tree.leaves(like)[0].dtype
+    first = like, jnp.array(False), jnp.asarray(4 * jnp.finfo(dtype).eps, dtype)
+    return lax.while_loop(lambda at: ~at[1] & (at[2] < 1), lambda at: (*attempt(at[2]), 32 * at[2]), first)[0]
+
+
+def cholesky_solve(upper: Array, v: Array) -> Array:
+    """(UᵀU)⁻¹v."""
+    half = lax.linalg.triangular_solve(upper.T, v[:, None], left_side=True, lower=True)
+    return lax.linalg.triangular_solve(upper.T, half, left_side=True, lower=True, transpose_a=True)[:, 0]

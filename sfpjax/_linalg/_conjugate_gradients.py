@@ -77,12 +77,12 @@ def refined_solve(
             along = gram.adjoint(now.direction)
             product = gram.product(now.direction, along)
             length = ratio(now.error, inner(now.direction, product))
-            return now.moved(length, product), image + length * along
+            return now.moved(length, product), jax.tree.map(lambda old, new: old + length * new, image, along)
 
         moved, image_moved = when_any(now.error > goal, move, (now, image))
         return moved, image_moved, goal, now.error > goal
 
-    start = _Iterate.begin(right_side)
-    first = start, jnp.zeros_like(gram.weights), start.error, jnp.array(True)  # type: ignore[arg-type]
+    start, no_image = _Iterate.begin(right_side), jax.tree.map(jnp.zeros_like, jax.eval_shape(gram.adjoint, right_side))
+    first = start, no_image, start.error, jnp.array(True)
     last, image, *_ = lax.fori_loop(0, max_steps, lambda _, at: when_any(at[-1], lambda: step(*at), at), first)
     return last.solution, image

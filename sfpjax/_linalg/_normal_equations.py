@@ -10,6 +10,7 @@ from jaxtyping import Array
 from sfpjax._linalg._cholesky import Cholesky
 from sfpjax._linalg._conjugate_gradients import refined_solve
 from sfpjax._linalg._gram import Gram
+from sfpjax._linalg._sparse import SparseCholesky, sparse_analysis
 from sfpjax.operators import Dense, Operator, Triplets
 
 _MAX_STEPS = {"exact": 6, "sampled": 32}  # of conjugate gradients, by the kind of factor that preconditions them
@@ -18,11 +19,11 @@ _MAX_STEPS = {"exact": 6, "sampled": 32}  # of conjugate gradients, by the kind 
 class NormalEquations(eqx.Module):
     """What all weights share. M itself is passed to `factorize`, so that a method's parameters hold it once."""
 
-    solver: Cholesky
+    solver: Cholesky | SparseCholesky
     squared_lengths: Array  # of M's rows, by which they are sampled
 
     def __init__(self, M: Dense | Triplets, units_of_x: Array) -> None:
-        self.solver = Cholesky(M)
+        self.solver = SparseCholesky(M) if sparse_analysis(M) else Cholesky(M)
         self.squared_lengths = lax.stop_gradient(M)._magnitudes(units_of_x.dtype, 2)._apply(units_of_x**2)
 
     def factorize(self, M: Operator, weights: Array) -> Callable[[Array, Array | float], Array]:
@@ -37,7 +38,7 @@ class NormalEquations(eqx.Module):
             of_rows = jnp.maximum(of_rows, float(jnp.finfo(weights.dtype).tiny) ** 0.5)
             over_x = 1 / of_x
             gram = Gram(M._apply, M._adjoint, 1 / of_rows, over_x)
-        sample = self.solver.sample(of_rows * self.squared_lengths)
+        sample = self.solver.sample(of_rows * self.squared_lengths) if isinstance(self.solver, Cholesky) else None
         precondition = self.solver.factorize(gram if sample is None else gram._replace(weights=of_rows * sample))
 
         def solve(g: Array, tol: Array | float) -> Array:

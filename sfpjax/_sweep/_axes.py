@@ -15,7 +15,7 @@ from sfpjax._problem import AnyProblem, SplitEquality, as_start
 from sfpjax._sweep._paths import Path, along, children, in_method, key_of, public_paths
 from sfpjax._tracing import on_host
 from sfpjax.methods._form import field_at, fields_by_key, layers, parameter_names
-from sfpjax.operators import Dense, Operator, as_operator
+from sfpjax.operators import Dense, Operator, as_operator, stackable
 from sfpjax.sets import Set, SetList
 
 Grid = Mapping[str | tuple[str, ...], PyTree]
@@ -199,7 +199,7 @@ def _objects(values: PyTree, current: PyTree, label: str) -> PyTree:
     kind = "matrices or operators" if isinstance(current, Operator) else "sets"
     if not isinstance(values, Sequence):
         raise TypeError(f"{label} must be a list of {kind}. To sweep numbers, name a field, as in 'Q.upper'.")
-    members = list(map(as_operator, values)) if isinstance(current, Operator) else list(values)
+    members = stackable(list(map(as_operator, values))) if isinstance(current, Operator) else list(values)
     if not all(isinstance(member, Operator | Set) for member in members):
         raise TypeError(f"{label} must be a list of {kind}. To sweep numbers, name a field, as in 'Q.upper'.")
     if any(signature(member) != signature(members[0]) for member in members) or not jax.tree.leaves(members[0]):

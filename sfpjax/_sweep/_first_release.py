@@ -10,6 +10,7 @@ from sfpjax._problem import AnyProblem, Problem
 from sfpjax._sweep._runs import Runs
 from sfpjax.methods import AcceleratedCQ, Auto, GraphSplitting
 from sfpjax.methods._default import balanced_units
+from sfpjax.operators import without_patterns
 
 
 class _EveryColumnScaled:
@@ -27,7 +28,7 @@ class _AcceleratedCQ(_EveryColumnScaled, AcceleratedCQ):
 
 def as_first_released(runs: Runs) -> Runs:
     """The same runs with that release's methods. Its default tolerance is gone, so 0 stands in for it."""
-    base = runs.base
+    base = (runs := without_patterns(runs)).base
     tol: PyTree = np.zeros((), np.finfo(base.dtype).dtype) if base.tol is None else base.tol
     return dataclasses.replace(runs, base=dataclasses.replace(base, method=_method(base.method, base.problem), tol=tol))
 

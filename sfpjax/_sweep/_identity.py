@@ -19,7 +19,7 @@ from sfpjax._sweep._results import versions
 from sfpjax._sweep._runs import MEASURE, Runs
 from sfpjax._tracing import Program, UnreadableError, bytes_of, code_digest, digest
 from sfpjax.methods._form import Method
-from sfpjax.operators import Sparse, sparsity_pattern
+from sfpjax.operators import Sparse, sparsity_pattern, without_patterns
 from sfpjax.sets import displacements
 
 Identity = dict[str, Any]
@@ -100,7 +100,7 @@ def _other_results(saved: Identity, stored: Columns, now: Identity, runs: Runs, 
     if there.size:
         here = now["probe"] or _probe(runs, lanes, _PROBED_STEPS)["residual"]
         agrees = _agree(there, np.array([here], float), precision)
-        if not agrees and not _agree(there, _probes_as_first_released(runs, lanes), precision):
+        if not agrees and not any(_agree(there, probes, precision) for probes in _probes_as_released(runs, lanes)):
             return [f"a function, since the first steps lead elsewhere than under {saved['versions']}"]
     # Whole runs say more than first steps, but a later sfpjax may rightly end them otherwise.
     if (not there.size or saved["versions"].endswith(_source())) and not _ends_alike(stored, runs, lanes):
@@ -112,10 +112,12 @@ def _other_results(saved: Identity, stored: Columns, now: Identity, runs: Runs, 
     ]
 
 
-def _probes_as_first_released(runs: Runs, lanes: int | None) -> np.ndarray:
-    # Under another default tolerance, a run may have ended at any step.
+def _probes_as_released(runs: Runs, lanes: int | None) -> Iterator[np.ndarray]:
+    # No release had a sparse factor.
+    yield _probe(without_patterns(runs), lanes, _PROBED_STEPS)["residual"][None]
+    # Under the first one's default tolerance, a run may have ended at any step.
     steps = range(_PROBED_STEPS + 1) if runs.base.tol is None else [_PROBED_STEPS]
-    return np.array([_probe(as_first_released(runs), lanes, count)["residual"] for count in steps])
+    yield np.array([_probe(as_first_released(runs), lanes, count)["residual"] for count in steps])
 
 
 def _ends_alike(stored: Columns, runs: Runs, lanes: int | None) -> bool:

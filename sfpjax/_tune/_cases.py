@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from sfpjax._core import cast, is_traced, require_finite, signature, stack
 from sfpjax._problem import AnyProblem, ProblemLike, as_problem, as_start, differing_leaves, dtype_of, filled_start
+from sfpjax.operators import stackable
 
 _ENOUGH_STARTS, _MOST_NEW_BYTES = 512, 2**27
 _TURN = np.pi / 4  # the largest t
@@ -39,7 +40,7 @@ class Cases(eqx.Module):
 
 def as_cases(given: Sequence[ProblemLike], x0: PyTree) -> Cases:
     """Check what a user gave, and bring it to one precision."""
-    if not (family := list(map(as_problem, given))):
+    if not (family := stackable(list(map(as_problem, given)))):
         raise ValueError("problem is an empty list.")
     if is_traced(family, x0):
         raise TypeError("tune compiles its own work and decides on the host: call it outside jit, vmap and grad.")

@@ -9,6 +9,6 @@ from sfpjax.operators._entries import Triplets, as_matrix, probed_terms, small_e
 from sfpjax.operators._linear import Linear, check_adjoint
 from sfpjax.operators._matrices import Dense, Diagonal, Identity
 from sfpjax.operators._norm import gram_spectrum, operator_norm
-from sfpjax.operators._sparse import Sparse, sparsity_pattern
+from sfpjax.operators._sparse import Pattern, Sparse, sparsity_pattern, stackable, without_patterns
 
 __all__ = ["Compose", "Dense", "Diagonal", "Identity", "Linear", "Operator", "Sparse", "Stack", "check_adjoint"]

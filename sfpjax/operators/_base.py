@@ -17,7 +17,7 @@ from sfpjax.operators._norm import operator_norm
 _MAGNITUDES_UP_TO = 1024  # rows and columns
 _EXPLICIT_UP_TO = 2**20  # entries
 
-Entries = tuple[Array, Array, Array]  # rows, columns and values
+Entries = tuple[PyTree, PyTree, Array]  # rows and columns, as NumPy arrays if tracing must know them; and values
 
 
 class Structure(NamedTuple):
@@ -143,7 +143,7 @@ def prepared_norm(A: Operator, dtype: np.dtype) -> Array:
 
 def all_entries(matrix: Array) -> Entries:
     """Every entry of a dense matrix."""
-    rows, columns = jnp.indices(matrix.shape, np.int32)
+    rows, columns = (np if matrix.size <= _EXPLICIT_UP_TO else jnp).indices(matrix.shape, np.int32)
     return rows.ravel(), columns.ravel(), matrix.ravel()
 
 

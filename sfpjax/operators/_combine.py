@@ -75,7 +75,11 @@ class _Combination(Operator):
 
 def joined(blocks: list[Entries]) -> Entries:
     """The entries of all the blocks, whose indices are already those of the whole."""
-    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *blocks)
+
+    def join(*pieces: PyTree) -> PyTree:
+        return (np if all(isinstance(piece, np.ndarray) for piece in pieces) else jnp).concatenate(pieces)
+
+    return jax.tree.map(join, *blocks)
 
 
 def _into_domain(value: Array, whole: Operator) -> Array:

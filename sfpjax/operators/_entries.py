@@ -9,9 +9,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import IN_BOUNDS, Shape, irregular, matmul, ratio
-from sfpjax.operators._base import Operator, Stored, all_entries
+from sfpjax.operators._base import Operator, Stored, Structure, all_entries
 from sfpjax.operators._combine import joined
 from sfpjax.operators._matrices import Dense
+from sfpjax.operators._sparse import Pattern
 
 _PROBES = 4
 _PLAIN_UP_TO = 2**18  # stored entries up to which compiling a faster product does not pay
@@ -43,6 +44,13 @@ class Triplets(Stored):
     def _magnitudes(self, dtype: np.dtype, power: int = 1) -> Operator:
         parts = self.parts and (self.parts[0]._magnitudes(dtype, power), jnp.abs(self.parts[1]) ** power)
         return Triplets(self.rows, self.columns, jnp.abs(self.values) ** power, parts, self.in_shape, self.out_shape)
+
+    def _structure(self) -> Structure:
+        return super()._structure()._replace(stored=self.values.size)
+
+    def pattern(self) -> Pattern | None:
+        """Where the entries are, if that is known while tracing."""
+        return Pattern(self.rows, self.columns, self.shape) if isinstance(self.rows, np.ndarray) else None
 
     def _sums(self, to: Array, of: Array, x: Array, shape: Shape) -> Array:
         return jnp.zeros(shape, x.dtype).at[to].add(self.values * x.at[of].get(**IN_BOUNDS), **IN_BOUNDS)

@@ -62,7 +62,7 @@ class _Entrywise(Stored):
         return super()._structure()._replace(stored=self.shape[0])
 
     def _triplets(self, dtype: np.dtype) -> Entries:
-        index = jnp.arange(self.shape[0], dtype=np.int32)
+        index = np.arange(self.shape[0], dtype=np.int32)
         return index, index, self._apply(jnp.ones(self.in_shape, dtype)).ravel()
 
 

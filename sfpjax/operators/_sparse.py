@@ -5,6 +5,7 @@ terms, which XLA fuses into one loop, and a sum over each row's pieces. The tran
 """
 
 import copy
+import zlib
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -29,12 +30,32 @@ from sfpjax.operators._base import Entries, Stored, Structure
 
 _WIDEST_PIECE = 16  # wider pieces compile slower and run no faster
 _COST_OF_A_PIECE = 3  # adding it to its row, in terms
+_PATTERN_FROM, _PATTERN_UP_TO = 128, 2**21  # the rows or columns, and the entries, for which a sparse factor may pay
 
 
 class _Pieces(NamedTuple):
     slots: PyTree  # (pieces, width): each term's index among the stored values; one past the end for padding
     columns: PyTree  # (pieces, width)
     rows: PyTree | None  # each piece's row; None when piece i is row i
+
+
+class Pattern:
+    """Where a matrix's entries are, on the host. It compares by value, so that code can be compiled for it."""
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> None:
+        self.rows, self.columns, self.shape = np.ascontiguousarray(rows), np.ascontiguousarray(columns), shape
+        self._hash = zlib.crc32(self.rows.data, zlib.crc32(self.columns.data))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Pattern) or (self._hash, self.shape) != (other._hash, other.shape):
+            return False
+        return self is other or (np.array_equal(self.rows, other.rows) and np.array_equal(self.columns, other.columns))
+
+    def __repr__(self) -> str:
+        return f"Pattern({self._hash:08x})"
 
 
 class Sparse(Stored):
@@ -50,6 +71,7 @@ class Sparse(Stored):
     _entries: tuple[Array, Array]  # each value's row and column
     _pieces: tuple[_Pieces, _Pieces]  # of the matrix and of its transpose
     _packed: tuple[Array, Array] | None  # the values in the order of both, once prepared
+    _pattern: Pattern | None = eqx.field(static=True)  # `_entries` again, where tracing cannot hide them
 
     def __init__(self, matrix: PyTree, values: ArrayLike | None = None) -> None:
         if len(matrix.shape) != 2 or not matrix.shape[1]:
@@ -63,7 +85,10 @@ class Sparse(Stored):
         self.in_shape, self.out_shape = (width,), (height,)
         self._entries = rows, columns
         self._pieces = _cut(rows, columns, height), _cut(columns, rows, width)
-        self._packed = None
+        self._packed = self._pattern = None
+        if max(height, width) >= _PATTERN_FROM and 0 < len(rows) <= _PATTERN_UP_TO and not is_traced(rows, columns):
+            rows, columns = self._places(np)
+            self._pattern = Pattern(rows, columns, (height, width))
 
     def __repr__(self) -> str:
         return f"Sparse({self.shape[0]} × {self.shape[1]}, {self.values.size} {self.values.dtype} entries)"
@@ -87,9 +112,12 @@ class Sparse(Stored):
         return super()._structure()._replace(stored=np.size(self.values))
 
     def _triplets(self, dtype: np.dtype) -> Entries:
-        # Padding has the value 0, and may stand anywhere.
-        rows, columns = (jnp.minimum(index, size - 1) for index, size in zip(self._entries, self.shape, strict=True))
+        rows, columns = self._places(jnp) if self._pattern is None else (self._pattern.rows, self._pattern.columns)
         return rows, columns, jnp.asarray(self.values)
+
+    def _places(self, xp: PyTree) -> list[PyTree]:
+        """The rows and the columns. Padding has the value 0, and may stand anywhere."""
+        return [xp.minimum(index, size - 1) for index, size in zip(self._entries, self.shape, strict=True)]
 
     def _apply(self, x: Array) -> Array:
         return _product(self._pack(0), self._pieces[0], x, self.shape[0])
@@ -101,6 +129,22 @@ class Sparse(Stored):
 def sparsity_pattern(A: Sparse) -> tuple[Array, Array]:
     """The row and the column of each stored value."""
     return A._entries
+
+
+def without_patterns(tree: PyTree) -> PyTree:
+    """The tree as if the patterns of its sparse matrices were traced. It then gets no sparse factor."""
+
+    def forgetting(node: PyTree) -> PyTree:
+        if isinstance(node, Sparse):
+            object.__setattr__(node := copy.copy(node), "_pattern", None)
+        return node
+
+    return jax.tree.map(forgetting, tree, is_leaf=lambda node: isinstance(node, Sparse))
+
+
+def stackable(trees: list[PyTree]) -> list[PyTree]:
+    """The trees, without their patterns if they differ: matrices of one layout can then share a program."""
+    return trees if len(set(map(jax.tree.structure, trees))) < 2 else without_patterns(trees)
 
 
 def is_sparse(matrix: object) -> bool:

@@ -5,24 +5,38 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._core import Pair, as_data, inner, norm, real_size, require, require_real, select
-from sfpjax._linalg import GramSolver, ScaledOperator, Spectral
+from sfpjax._linalg import GramSolver, ScaledOperator, ShiftedFactors, SparseCholesky, Spectral, sparse_analysis
 from sfpjax._problem import AnyProblem, Problem, both_sets, mean, origin, over, prepare, project, shares, spread
 from sfpjax._proof import Hint
 from sfpjax.methods._default._restarts import Cycle, reweighting
 from sfpjax.methods._default._scaling import ScaledMethod, on_grid
 from sfpjax.methods._form import Capabilities, constant
+from sfpjax.operators import Sparse, Triplets, as_matrix
 from sfpjax.sets import Point, Space, askew
 
 _FIRST_WEIGHT = 3.0
+_SPARSE_FROM = 512  # the side up to which an eigendecomposition is quick
+_FACTORED = _FIRST_WEIGHT * 8.0 ** np.arange(-1, 4)  # the weights that get a sparse factor, if the weight adapts
 
 
 def factor_side(problem: Problem) -> int:
     """The side of the matrix that `GraphSplitting` factorizes. A complex entry counts as two real ones."""
     return min(map(real_size, origin(problem)))
+
+
+def sparse_matrix(problem: Problem) -> Triplets | None:
+    """The matrix of a prepared problem, if `GraphSplitting` gives it a sparse factor."""
+    A, is_real = problem.A, not any(map(jnp.iscomplexobj, jax.tree.leaves(origin(problem))))
+    if not (is_real and min(A.shape) > _SPARSE_FROM and Sparse in A._structure().kinds and A._structure().is_explicit):
+        return None
+    matrix = as_matrix(A, jnp.zeros((0, A.shape[1]), problem._dtype))
+    return matrix if isinstance(matrix, Triplets) and sparse_analysis(matrix) else None
 
 
 class GraphParams(eqx.Module):
@@ -34,6 +48,12 @@ class GraphParams(eqx.Module):
     weight: Array
     max_weight: Array
     adapts: bool = eqx.field(static=True)
+
+    def in_use(self, weight: Array) -> Array:
+        """The nearest weight for which there is a factor."""
+        if isinstance(self.solver, ShiftedFactors) and self.adapts:
+            return self.solver.shifts[self.solver.nearest(1 / weight**2)] ** -0.5
+        return weight
 
     def units_at(self, weight: Array) -> Pair:
         """The units in which a distance in Ax counts `weight` times as much as one in x."""
@@ -74,7 +94,8 @@ class GraphSplitting(ScaledMethod):
     dropped at ever longer intervals. The answer is the x of P_K(z). In a list, each set has its own copy
     of x or Ax, and the answer is the mean.
 
-    P_G needs a dense matrix whose side is the smaller of A's. A batch that shares A shares that matrix.
+    P_G needs a factor whose side is the smaller of A's. A batch that shares A shares it. A sparse factor serves one
+    weight only, so five are made, and each step takes the nearest.
 
     Args:
         weight: how much a distance in Ax counts against one in x, once A's rows have length 1. By default
@@ -93,16 +114,26 @@ class GraphSplitting(ScaledMethod):
     def prepare(self, problem: AnyProblem) -> GraphParams:
         problem = prepare(problem)
         units = self._units(problem)
-        solver = Spectral(ScaledOperator(problem.A, units, problem._dtype))
+        solver: GramSolver
+        if (matrix := sparse_matrix(problem)) is None:
+            solver = Spectral(ScaledOperator(problem.A, units, problem._dtype))
+            squared_norm = solver.values[-1]
+        else:
+            scales = ravel_pytree(units.x)[0][matrix.columns] / units.y.ravel()[matrix.rows]
+            sparse = SparseCholesky(matrix, scales)
+            squared_norm = _largest_row_sum(problem, units)
         # Up to this weight the condition number, weight²‖Ã‖², leaves the projection a third of its digits.
         condition = float(jnp.finfo(problem._dtype).eps) ** (-2 / 3)
-        max_weight = on_grid(jnp.sqrt(condition / jnp.maximum(solver.values[-1], 1)))
+        max_weight = on_grid(jnp.sqrt(condition / jnp.maximum(squared_norm, 1)))
         if self.weight is not None:
             weight, adapts = jnp.asarray(self.weight, max_weight.dtype), False
         elif isinstance(problem.C, Space) or isinstance(problem.Q, Point):  # adapting could only raise it
             weight, adapts = max_weight, False
         else:
             weight, adapts = jnp.minimum(_FIRST_WEIGHT, max_weight), True
+        if matrix is not None:
+            weights = jnp.minimum(_FACTORED.astype(weight.dtype), max_weight) if adapts else weight[None]
+            solver = ShiftedFactors(sparse, 1 / weights**2)
         return GraphParams(problem, units, solver, weight, max_weight, adapts)
 
     def init(self, x0: PyTree, params: GraphParams) -> GraphState:
@@ -115,7 +146,7 @@ class GraphSplitting(ScaledMethod):
         return GraphState(x, k, z, near, z, near, params.weight, Cycle.begin(jnp.zeros_like(params.weight)))
 
     def step(self, state: GraphState, params: GraphParams) -> GraphState:
-        K, z, near, weight = both_sets(params.problem), state.z, state.near, state.weight
+        K, z, near, weight = both_sets(params.problem), state.z, state.near, params.in_use(state.weight)
         move = spread(K, params.onto_graph(mean(K, 2 * near - z), weight)) - near
         reflected = z + 2 * move
         halpern = reflected + (state.anchor - reflected) / (state.cycle.age + 2).astype(weight.dtype)
@@ -123,18 +154,26 @@ class GraphSplitting(ScaledMethod):
         cycle = state.cycle.after(state.k, error=jnp.hypot(*params.lengths(move, weight)))
         z = select(cycle.age == 0, z + move, halpern)
         near = project(K, z)
-        following = GraphState(mean(K, near).x, state.k + 1, z, near, state.anchor, state.anchor_near, weight, cycle)
+        following = state._replace(x=mean(K, near).x, k=state.k + 1, z=z, near=near, cycle=cycle)
         return select(cycle.age == 0, _restarted(following, params, state.k == state.cycle.reset_at), following)
 
     def _capabilities(self) -> Capabilities:
         return super()._capabilities()._replace(factorizes="once")
 
     def _hint(self, state: GraphState, params: GraphParams) -> Hint:
+        weight = params.in_use(state.weight)
+
         def toward_graph(x: PyTree) -> Pair:
-            return params.onto_graph(Pair(x, origin(params.problem).y), state.weight)
+            return params.onto_graph(Pair(x, origin(params.problem).y), weight)
 
         # With no solution, the multiplier grows without bound along a separating direction.
-        return Hint(state.z - state.near, params.units_at(state.weight), toward_graph)
+        return Hint(state.z - state.near, params.units_at(weight), toward_graph)
+
+
+def _largest_row_sum(problem: Problem, units: Pair) -> Array:
+    """That of |Ã||Ã|*, which is at least ‖Ã‖²."""
+    gram = ScaledOperator(lax.stop_gradient(problem.A)._magnitudes(problem._dtype), units, problem._dtype).gram(0.0)
+    return gram(jnp.ones(factor_side(problem), problem._dtype)).max()
 
 
 def _perturbed(z: Array, near: Array) -> Array:
@@ -150,6 +189,7 @@ def _restarted(state: GraphState, params: GraphParams, resets: Array) -> GraphSt
         dual = params.lengths(multiplier - (state.anchor - state.anchor_near), weight)
         # Too large a weight wastes about that many steps, so it never outgrows the steps already taken.
         factor = reweighting(primal, dual, weight, jnp.minimum(state.k.astype(weight.dtype), params.max_weight))
-        multiplier, weight = Pair(multiplier.x * factor, multiplier.y / factor), weight * factor
+        factor, weight = params.in_use(weight * factor) / params.in_use(weight), weight * factor
+        multiplier = Pair(multiplier.x * factor, multiplier.y / factor)
     z = select(resets, near, near + multiplier)
     return state._replace(z=z, anchor=z, anchor_near=near, weight=weight)
