@@ -98,7 +98,9 @@ def run_in_stages(request: Request) -> Solution:
         return compiled(run_whole, level=None if can.separation is None else levels.factors)(request).solution
 
     until = np.int32(FIRST_ATTEMPT if phases is None else phases.handover)
-    job, run, _ = stage = compiled(_first_stage, level=levels.initial)(first, until)
+    # This stage checks no certificate, so short sums in float64 have digits to spare.
+    tree_sums = levels.first != 0 or jnp.finfo(request.dtype).bits < 64
+    job, run, _ = stage = compiled(_first_stage, level=levels.initial, tree_sums=tree_sums)(first, until)
     if phases is not None and not stage.is_over:
         if run.steps.item() < until:
             job, run, _ = stage = compiled(_stage, level=levels.first)(job, run, until)

@@ -25,7 +25,8 @@ from sfpjax._tracing._sharding import wherever_placed
 
 _MOST_KEPT, _MOST_WITH_FUNCTIONS = 128, 24
 # Later versions have no other emitters to fall back on.
-_QUICK_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_QUICK_EMITTERS = [("xla_cpu_use_fusion_emitters", False)] if jax.__version_info__ < (0, 11) else []
+_PLAIN_SUMS = [("xla_disable_hlo_passes", "tree_reduction_rewriter")]
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -80,28 +81,28 @@ def cached_trace(key: Hashable, trace: Callable[[], T]) -> T:
     return entry[0]
 
 
-def compiled(fn: Callable[P, T], *, level: int | None = None) -> Callable[P, T]:
+def compiled(fn: Callable[P, T], *, level: int | None = None, tree_sums: bool = True) -> Callable[P, T]:
     """`jax.jit` over the arrays among the arguments; all else in them is compiled in.
 
     On a CPU, the `level` 0 compiles several times quicker and runs slower, and 1 lies between. Ask for one only
-    outside any trace, since JAX takes no options for an inner `jit`.
+    outside any trace, since JAX takes no options for an inner `jit`. Without `tree_sums` it also adds up in plain
+    order, which is less accurate, and needs a fifth fewer kernels.
     """
+    options = ("xla_backend_optimization_level", level), *_QUICK_EMITTERS, *(() if tree_sums else _PLAIN_SUMS)
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         if jax.config.jax_disable_jit:
             return fn(*args, **kwargs)
         arrays, rest, fill = outline((args, kwargs))
-        chosen = level if default_platform() == "cpu" else None
+        chosen = options if level is not None and default_platform() == "cpu" else ()
         key = fn, chosen, rest, tuple(map(jax.typeof, arrays)), jax.sharding.get_abstract_mesh()
         return cached_trace(key, lambda: _jit(fn, fill, arrays, chosen))(arrays)
 
     return call
 
 
-def _jit(
-    fn: Callable[..., T], fill: Callable[..., PyTree], arrays: list[Array], level: int | None
-) -> Callable[[list[Array]], T]:
+def _jit(fn: Callable[..., T], fill: Callable[..., PyTree], arrays: list[Array], options: Settings) -> Callable[..., T]:
     fill_result: Any = None
 
     def on_arrays(arrays: list[Array]) -> list[Array]:
@@ -112,8 +113,7 @@ def _jit(
 
     traced = guard_lapack(functools.partial(wherever_placed, on_arrays), arrays)
     traced.__name__ = getattr(fn, "__name__", "compiled")  # for JAX's logs and profiles
-    quickly = {"xla_backend_optimization_level": level, **_QUICK_EMITTERS}
-    jitted = jax.jit(traced, compiler_options=quickly if level is not None else None)
+    jitted = jax.jit(traced, compiler_options=dict(options) or None)
     if default_platform() == "cpu" and factorizes_only_small(traced, arrays):
         return one_blas_thread()(lambda arrays: fill_result(jax.block_until_ready(jitted(arrays))))
     return lambda arrays: fill_result(jitted(arrays))
