@@ -124,8 +124,9 @@ def _long_norm(x: PyTree) -> Array:
     huge, tiny, plain = squares > most, squares < least, jnp.sqrt(squares)
 
     def rescaled() -> Array:
-        # Neither sum waits for the first, so a GPU can take all three in one pass over x.
-        return jnp.where(huge, _length(x, 1 / big) * big, jnp.where(tiny, _length(x, big) * (1 / big), plain))
+        # Zero is tiny, and common. Neither sum waits for the first, so a GPU can take all three in one pass over x.
+        length = jnp.where(tiny, _length(x, big) * (1 / big), plain)
+        return lax.cond(unvmap_any(huge), lambda: jnp.where(huge, _length(x, 1 / big) * big, length), lambda: length)
 
     # A batch takes the second pass together, but no member's bits may depend on the others.
     return lax.cond(unvmap_any(huge | tiny), rescaled, lambda: plain)
