@@ -29,7 +29,8 @@ class _Feasibility(Record):
 
     def proximity(self, x: PyTree) -> Array:
         """Half the sum of the squared violations."""
-        return jnp.sum(set_violations(self, x) ** 2) / 2
+        of_c, of_q = _violations(self, x)  # joined, they would cost a GPU one more launch
+        return (jnp.sum(of_c**2) + jnp.sum(of_q**2)) / 2
 
     def __repr__(self) -> str:
         lines = (f"  {name}={getattr(self, name)!r},\n" for name in self.__dataclass_fields__ if name[0] != "_")
@@ -108,9 +109,13 @@ def standard_form(problem: PyTree) -> Problem:
 
 def set_violations(problem: PyTree, x: PyTree) -> Array:
     """The violation of each set of the standard form: those of C, then those of Q."""
+    return jnp.concatenate(_violations(problem, x))
+
+
+def _violations(problem: PyTree, x: PyTree) -> tuple[Array, Array]:
     problem = standard_form(problem)
     x = as_input(problem.A, x)
-    return jnp.concatenate([violations(problem.C, x), violations(problem.Q, problem.A._apply(x))])
+    return violations(problem.C, x), violations(problem.Q, problem.A._apply(x))
 
 
 def _as_sets(given: PyTree, name: str, shape: Shape, point: str) -> Sets:

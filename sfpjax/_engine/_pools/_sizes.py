@@ -14,7 +14,6 @@ from sfpjax._tracing import LAPACK
 
 _SCALARS_UP_TO = 2500  # the flops of a pass; beyond it, scalars compile too slowly
 _COLUMNS_FROM = 8  # lanes
-_LONGEST_RUN = 4  # times the mean, which is assumed
 _OUTPUT_BYTES = 2**21  # of the results that one call can hold
 
 # On a CPU. Costs count operations on one entry.
@@ -22,47 +21,22 @@ _BOOKKEEPING = 200  # to empty and refill one lane
 _COST_OF_A_SECOND = 2e9
 _CACHE_BYTES = 2**17  # for the lanes' states; their temporaries take several times more
 _ENTRIES_AN_OPERATION = 2**13  # with far fewer, starting an operation costs more than doing it
-_LANES = 32, 256
-_SCALAR_LANES, _FUSED_LANES = 2048, 128
+_FEWEST_LANES, _USUAL_LANES, _MOST_LANES = 16, 32, 256
+_SCALAR_LANES, _FUSED_LANES = 2048, 256
 _SHARED_AMONG_CORES_FROM = 2**21  # bytes; below, waking a thread costs more than it saves
 _POOL_BYTES = 2**28
 # From this version on, XLA makes one function of a loop that calls no library, and its operations start at no cost.
 FUSES_LOOPS = jax.__version_info__ >= (0, 12, 1)
 _LIBRARY_CALLS = {*LAPACK, "sort", "top_k", "fft", "conv_general_dilated"}
 
-# On a GPU.
+# On a GPU. The rates are an H100's published ones; the times of a launch and a wait are assumed.
+_LAUNCH_SECONDS, _WAIT_SECONDS, _BYTES_A_SECOND, _FLOPS_A_SECOND = 3e-6, 15e-6, 3.35e12, 6e13
+_LONGEST_RUN = 4  # times the mean, which is assumed
 _DEVICE_BYTES = 2**31  # for a pool and its temporaries, so that a card of 8 GB has room for the data
 _ARRAYS_AT_ONCE = 4  # as large as the largest
 _REFILL = Counts(launches=20, waits=2, shared_bytes=0, lane_bytes=64, flops=0)  # beside `begin` and `report`
-_PASSES_A_TRIP, _SECONDS_A_TRIP = 32, 0.02  # at most
+_PASSES_A_TRIP, _SECONDS_A_TRIP = 16, 0.02  # at most; a finished lane idles for the rest of its trip
 _MOST_UNROLLED, _UNROLLED_FLOPS, _UNROLLED_LAUNCHES = 8, 2000, 48  # more would compile slowly
-
-
-class Device(NamedTuple):
-    """The cost model: a program takes the sum of the times of its launches, waits, bytes and flops."""
-
-    launch_seconds: float
-    wait_seconds: float
-    bytes_a_second: float
-    flops_a_second: float
-
-    def seconds(self, work: Counts, lanes: int) -> float:
-        """For a pool of this width."""
-        fixed = work.launches * self.launch_seconds + work.waits * self.wait_seconds
-        moved = work.shared_bytes + lanes * work.lane_bytes
-        return fixed + moved / self.bytes_a_second + lanes * work.flops / self.flops_a_second
-
-    def best_width(self, step: Counts, runs: int) -> int:
-        """The power of two nearest to the width w that makes (runs/w + _LONGEST_RUN) · seconds(step, w) least.
-
-        A wide pool shares the fixed cost of a pass among more lanes, but more of them idle while the last runs end.
-        """
-        fixed = self.seconds(step, 0)
-        return 2 ** max(round(math.log2(runs * fixed / (self.seconds(step, 1) - fixed) / _LONGEST_RUN) / 2), 0)
-
-
-CORE = Device(5e-7, 0, 3e10, 4.5e10)
-GPU = Device(3e-6, 15e-6, 3.35e12, 6e13)  # an H100's published rates; the times of a launch and a wait are assumed
 
 
 class Layout(Enum):
@@ -102,18 +76,20 @@ def choose_sizes(stages: Stages, runs: int, backend: str, lanes: int | None) -> 
     """The sizes for a core or device whose share of the batch is `runs`; `lanes` is the user's override."""
     step = counts(stages.advance, len(stages.share.outputs))
     scalars = step.flops <= _SCALARS_UP_TO and most_entries(stages.advance.outputs) <= 6
-    return (_sizes_on_a_cpu if backend == "cpu" else _sizes_on_a_gpu)(stages, step, scalars, runs, lanes)
+    if backend == "cpu":
+        return _sizes_on_a_cpu(stages, scalars, runs, lanes)
+    return _sizes_on_a_gpu(stages, step, scalars, runs, lanes)
 
 
-def _sizes_on_a_cpu(stages: Stages, step: Counts, scalars: bool, runs: int, lanes: int | None) -> Sizes:
+def _sizes_on_a_cpu(stages: Stages, scalars: bool, runs: int, lanes: int | None) -> Sizes:
     lane_bytes = size_in_bytes(stages.begin.outputs)
     if lanes is None and scalars:
         fused = FUSES_LOOPS and not any(operation.name in _LIBRARY_CALLS for operation in stages.advance.walk())
         lanes = _width(min(_FUSED_LANES if fused else _SCALAR_LANES, _POOL_BYTES // lane_bytes), runs)
     elif lanes is None:
         worthwhile = _ENTRIES_AN_OPERATION // most_entries(stages.begin.outputs)
-        fitting = min(max(_CACHE_BYTES // lane_bytes, worthwhile, _LANES[0]), _LANES[1])
-        lanes = _width(min(fitting, max(CORE.best_width(step, runs), _COLUMNS_FROM), _POOL_BYTES // lane_bytes), runs)
+        refilled = min(max(_CACHE_BYTES // lane_bytes, _USUAL_LANES), runs // 2)  # or all would wait for the longest
+        lanes = _width(min(max(refilled, worthwhile, _FEWEST_LANES), _MOST_LANES, _POOL_BYTES // lane_bytes), runs)
     one_pass = max(cost(stages.advance.operations), 1)
     refill = cost(stages.begin.operations + stages.report.operations) + _BOOKKEEPING + 2 * lane_bytes // 8
     return _sizes(stages, scalars, runs, lanes, refill / one_pass, (one_pass * lanes + 2000) / _COST_OF_A_SECOND)
@@ -126,9 +102,9 @@ def _sizes_on_a_gpu(stages: Stages, step: Counts, scalars: bool, runs: int, lane
     if lanes is None:
         largest = max(largest_lane_array(program, shared) for program in (*stages[1:4], stages.rare) if program)
         fitting = _DEVICE_BYTES // (_ARRAYS_AT_ONCE * (lane_bytes + largest))
-        lanes = _width(min(max(GPU.best_width(step, runs), _LANES[0]), fitting), runs)
-    seconds = GPU.seconds(step, lanes)
-    refill = sum(GPU.seconds(w, lanes) for w in (counts(stages.begin, shared), counts(stages.report, shared), _REFILL))
+        lanes = _width(min(max(_best_width(step, runs), _USUAL_LANES), fitting), runs)
+    seconds = gpu_seconds(step, lanes)
+    refill = sum(gpu_seconds(w, lanes) for w in (counts(stages.begin, shared), counts(stages.report, shared), _REFILL))
     sizes = _sizes(stages, scalars, runs, lanes, refill / seconds, seconds)
     # XLA fuses sums along rows best, but a sparse product reads whole rows of the columns.
     if sizes.layout is Layout.COLUMNS and not any(op.name == "custom_vmap_call" for op in stages.advance.walk()):
@@ -137,6 +113,21 @@ def _sizes_on_a_gpu(stages: Stages, step: Counts, scalars: bool, runs: int, lane
     return sizes._replace(
         passes_a_trip=_width(_SECONDS_A_TRIP / seconds, _PASSES_A_TRIP), unrolled=_width(unrolled, _MOST_UNROLLED)
     )
+
+
+def gpu_seconds(work: Counts, lanes: int) -> float:
+    """The cost model: a pool takes the sum of the times of its launches, waits, bytes and flops."""
+    fixed = work.launches * _LAUNCH_SECONDS + work.waits * _WAIT_SECONDS + work.shared_bytes / _BYTES_A_SECOND
+    return fixed + lanes * (work.lane_bytes / _BYTES_A_SECOND + work.flops / _FLOPS_A_SECOND)
+
+
+def _best_width(step: Counts, runs: int) -> int:
+    """The power of two nearest to the width w that makes (runs/w + _LONGEST_RUN) · gpu_seconds(step, w) least.
+
+    A wide pool shares the fixed cost of a pass among more lanes, but more of them idle while the last runs end.
+    """
+    fixed = gpu_seconds(step, 0)
+    return 2 ** max(round(math.log2(runs * fixed / (gpu_seconds(step, 1) - fixed) / _LONGEST_RUN) / 2), 0)
 
 
 def _width(most: float, enough: int) -> int:

@@ -22,6 +22,7 @@ from sfpjax._run import RUNNING
 from sfpjax._tracing import Operation, Program, Value, run_guarded
 
 _MOST_TRIPS = 8  # of one loop in one pass
+_CHEAP = "reduce_", "unvmap_any", "cond"
 
 
 def without_waits(stages: Stages) -> Stages:
@@ -120,14 +121,14 @@ def _on_own_tests(program: Program, dues: dict[Value, Value]) -> Program:
 
 def _without_cheap_branches(program: Program) -> Program:
     """The program, computing both sides of each joint branch that holds no more than sums and entrywise work."""
-    dues = _dues(program, lambda side: all(is_fused(op) or op.name.startswith("reduce_") for op in side.operations))
+    dues = _dues(program, lambda side: all(is_fused(op) or op.name.startswith(_CHEAP) for op in side.walk()))
 
     def apply(operation: Operation, args: list[Any]) -> list[Any]:
         if operation.name == "scan":
             body = _without_cheap_branches(*operation.bodies["jaxpr"])
             return operation.scan(args, lambda _, args, nothing: (body.run(args), nothing), None)[0]
         if operation.outputs[0] in dues:
-            skipped, taken = (branch.run(args[1:]) for branch in operation.inner())
+            skipped, taken = (_without_cheap_branches(branch).run(args[1:]) for branch in operation.inner())
             return _chosen(jnp.any(args[0]), taken, skipped)
         return operation.bind(args)
 

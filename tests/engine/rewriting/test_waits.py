@@ -54,7 +54,7 @@ def test_a_pass_holds_no_loop_and_no_branch(problem, method, tol):
     with forced(backend="gpu"):
         plan = plan_of(problem, method, {"x0": np.ones((256, *problem.A.in_shape))}, tol=tol)
     assert not waits(plan)
-    assert plan.sizes.passes_a_trip == 32
+    assert plan.sizes.passes_a_trip == 16
 
 
 def test_paused_and_deferred_lanes_keep_their_steps_their_history_and_their_bits(rng):
