@@ -131,9 +131,9 @@ def test_iterates_are_the_transcriptions(name):
 
 def test_anderson_is_its_transcription_with_the_safeguard_at_work():
     undone = []
-    expected = transcribed(lambda x0: anderson(cq, 3, undone), steps=12)
-    assert undone
-    assert_allclose(iterates(Anderson(CQ(GAMMA), 3), ball_and_box(), STARTS, 12), expected, rtol=0, atol=1e-7)
+    expected = transcribed(lambda x0: anderson(cq, 2, undone), -STARTS, steps=12)
+    assert undone  # far from the limit, so not by round-off
+    assert_allclose(iterates(Anderson(CQ(GAMMA), 2), ball_and_box(), -STARTS, 12), expected, rtol=0, atol=1e-7)
 
 
 def test_douglas_rachford_is_moved_at_its_governing_point():
