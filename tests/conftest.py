@@ -22,7 +22,7 @@ with mock.patch.dict(os.environ, XLA_FLAGS=XLA_FLAGS):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all-cases", action="store_true", help="also run the cases that `sample` leaves out")
+    parser.addoption("--all-cases", action="store_true", help="also run thorough tests, and what `sample` leaves out")
     parser.addoption("--seeds", metavar="FIRST:END", help="the seeds of the random tests, in place of their first few")
 
 
@@ -38,10 +38,13 @@ def pytest_generate_tests(metafunc):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """Leave out the cases that are in no sample, and put files with slow tests first, so that workers end together."""
+    """Leave out the extra cases, and put files with slow tests first, so that workers end together."""
+    for item in filter(lambda item: item.get_closest_marker("thorough"), items):
+        item.add_marker("slow")
+        item.add_marker("extra")
     slow = {item.path for item in items if item.get_closest_marker("slow")}
     items.sort(key=lambda item: item.path not in slow)
-    if config.getoption("seeds") or any("[" in argument for argument in config.args):
+    if config.getoption("seeds") or any("::" in argument for argument in config.args):
         return
     given, used = set(), set()
     for item in items:

@@ -34,6 +34,7 @@ def test_the_check_sees_a_rounded_product_and_export_refuses_a_callback():
         faults(lambda x: jax.pure_callback(np.sin, x, x), X0)
 
 
+@pytest.mark.slow
 @pytest.mark.sample("ModifiedDoubleProjection", "DouglasRachford", "Auto", "Anchored")
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
 def test_solve_the_gradient_and_the_kernel_export(method, monkeypatch):
@@ -52,6 +53,7 @@ def kernel_faults(problem, method, monkeypatch):
     return faults(lambda data, *rest: plan.kernel(*plan.share(data), *rest), data, *plan.arguments()[2:])
 
 
+@pytest.mark.slow
 def test_the_handover_exports_with_a_sparse_matrix():
     problem = sfp.Problem(scipy.sparse.eye_array(40, 50, dtype=np.float32), sets.Box(1, 2), sets.HalfSpace(1, 0))
     assert not faults(lambda problem: sfp.solve(problem).x, problem)
@@ -61,6 +63,7 @@ def test_the_gradient_of_solve_exports():
     assert not faults(jax.grad(lambda x0: sfp.solve(PROBLEM, LinearizedDR(), x0, max_steps=20).x.sum()), X0)
 
 
+@pytest.mark.thorough
 def test_every_kind_of_set_and_operator_exports(monkeypatch):
     ones, eye = np.ones(4, np.float32), np.eye(4, dtype=np.float32)
     flat = [

@@ -28,7 +28,7 @@ _FORMAT = {"sfpjax_format": 1}
 
 
 def check_output(path: PathLike, suffixes: Iterable[str]) -> Path:
-    """Raise now what writing to `path` would raise after the work is done. The path is left uncopy_tracers."""
+    """Raise now what writing to `path` would raise after the work is done. The path is left untouched."""
     path, suffixes = Path(os.path.expanduser(path)), tuple(suffixes)
     if path.is_dir():
         raise IsADirectoryError(f"{path}: this is a folder; give the name of a file")

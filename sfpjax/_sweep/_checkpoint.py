@@ -82,7 +82,7 @@ def open_checkpoint(
         seen.update(set(new).difference(torn))
         return torn
 
-    read_new_chunks()  # before anything is written, so that another sweep's folder is left uncopy_tracers
+    read_new_chunks()  # before anything is written, so that another sweep's folder is left untouched
     for reason in why_not_resumable(identity):
         logging.getLogger("sfpjax").warning("The checkpoint %s cannot be resumed: %s.", folder, reason)
     folder.mkdir(parents=True, exist_ok=True)
@@ -125,7 +125,7 @@ def _read_chunk(chunk: Path, differences: Differences, results: Results, done: n
         return False
     if found := differences(saved, arrays):
         raise ValueError(
-            f"The checkpoint {chunk.parent} belongs to another sweep, and is left uncopy_tracers. What differs: "
+            f"The checkpoint {chunk.parent} belongs to another sweep, and is left untouched. What differs: "
             f"{'; '.join(found)}. Give another folder, or delete this one to start again."
         )
     numbers = arrays.pop("runs")

@@ -35,6 +35,7 @@ def test_solve(run, problem):
     assert is_png("x.PNG")
 
 
+@pytest.mark.slow
 def test_solve_finds_the_nearest_point(run):
     for start, nearest in ("", [0.6, 0.8]), ("--x0 7,1", [4.6, -2.2]):
         outcome = run(f"solve [[3,4]] --Q point:5 --nearest {start} --tol 1e-9 --json")
@@ -58,6 +59,7 @@ def test_one_step_shows_that_every_flag_arrives(run):
     assert (outcome.code, outcome.json["status"]) == (4, "MAX_STEPS")
 
 
+@pytest.mark.slow
 def test_an_infeasible_problem_keeps_its_certificate_and_shows_what_is_violated(run):
     command = "solve A.csv --C box:0,1 --Q box:[0,3,-9],9"  # the middle row reaches only 0.5
     outcome = run(f"{command} --out x.nc")
@@ -184,6 +186,7 @@ def test_basin(run):
     assert is_png("m.png")
 
 
+@pytest.mark.slow
 def test_basin_by_limit_with_a_path(run):
     problem = "[[1,2]] --C union:point:[1,0]|sphere:[-1,0],1 --Q point:1 --method CQ --max-steps 50 --resolution 9"
     run(f"basin {problem} --color limit --path -0.5,1 --out m.nc --plot m.png")
@@ -206,6 +209,7 @@ def test_compare_runs_the_sources_methods_and_starts_by_default(run):
     assert [(row["start"], row["method"]) for row in rows] == [(s, m) for s in example.starts for m in example.methods]
 
 
+@pytest.mark.slow
 def test_a_tuned_method_is_saved_and_used(run):
     tuned = run("tune p.toml --method CQ:0.02 --x0 random:8,2,9 --steps 3 --epochs 30 --out m.toml --json").json
     assert tuned["improved"]

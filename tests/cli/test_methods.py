@@ -75,7 +75,7 @@ def test_instances_functions_and_files_of_a_users_class():
         method_from("tuned.toml")
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_cluster_runs_it_without_the_files(run, same_compiler, tmp_path_factory):
     from distributed import LocalCluster
 

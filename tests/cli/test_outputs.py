@@ -12,6 +12,7 @@ import sfpjax as sfp
 from sfpjax._cli._tune import _FIGURES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "out"),
     [

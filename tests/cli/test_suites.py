@@ -15,6 +15,7 @@ def power(nonzeros, seed):
     return (sfp.examples.sparse_recovery(2, 4, nonzeros, seed=seed).truth ** 2).mean()
 
 
+@pytest.mark.slow
 def test_a_sweep_over_an_examples_arguments(run):
     grid = "--grid seed=5:7:3 --grid gamma=0,0.1 --grid nonzeros=2,1"
     report = run(f"sweep sparse_recovery:2,4 {grid} {IDLE} --out runs.nc --json").json

@@ -67,6 +67,7 @@ def test_every_trial_of_a_line_search_is_counted():
     assert patient.history is None
 
 
+@pytest.mark.slow
 def test_the_default_method_can_prove_infeasibility_and_only_its_steps_are_counted():
     problem = sfp.Problem(np.eye(1), Box(0, 1), Point(3.0))
     auto, cq = sfp.compare(problem, [Auto(), CQ()], max_steps=500).rows

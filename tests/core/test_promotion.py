@@ -69,6 +69,7 @@ def test_operators():
     np.testing.assert_array_equal(images, 1j * A.T)
 
 
+@pytest.mark.thorough
 def test_studies():
     problem = sfp.Problem(A, Ball(0, 9), Box(-1, 2))
     with strict():

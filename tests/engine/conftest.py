@@ -5,7 +5,7 @@ import pytest
 from sfpjax._engine._pools import _plan
 from sfpjax._tracing import _compiled
 
-DEFAULTS = {"xla_backend_optimization_level": 3} | dict.fromkeys(_compiled._QUICK_EMITTERS, True)
+DEFAULTS = {"xla_backend_optimization_level": 3} | {name: True for name, _ in _compiled._QUICK_EMITTERS}
 
 
 @pytest.fixture(scope="module", autouse=True)

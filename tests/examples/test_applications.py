@@ -58,6 +58,7 @@ def test_a_float32_sinogram_makes_a_float32_problem():
     assert check_adjoint(problem.A) < 1e-6
 
 
+@pytest.mark.thorough
 def test_the_phantom_is_reconstructed():
     example = examples.tomography(32, 48)
     x, tol = solved(example)
@@ -68,6 +69,7 @@ def test_the_phantom_is_reconstructed():
     assert error(x, example.truth) < 0.15
 
 
+@pytest.mark.thorough
 def test_a_complex_image_is_recovered_better_than_by_zero_filling():
     truth = np.zeros((24, 32), complex)
     truth[4:12, 6:20], truth[14:20, 10:28] = 1, 0.5j
@@ -88,12 +90,14 @@ def test_the_default_image_is_a_head_on_a_black_ground():
     assert not truth[:20].any() and truth[80:130, 100:150].mean() > 0.5
 
 
+@pytest.mark.slow
 def test_a_sparse_vector_is_recovered():
     example = examples.sparse_recovery()
     assert np.count_nonzero(example.truth) == 16
     assert error(solved(example)[0], example.truth) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_synthetic_plan_meets_its_bounds():
     example = examples.radiotherapy()
     weights, tol = solved(example)
@@ -118,6 +122,7 @@ def test_a_structure_may_have_several_goals():
     assert [residual(np.array(x, float)) for x in plans] == [0, 2, 3, 4, 1]
 
 
+@pytest.mark.thorough
 def test_the_goals_of_tg119_are_met_voxel_for_voxel(data):
     dose = scipy.sparse.load_npz(data / "radiotherapy" / "tg119.npz").astype(float)
     rows = np.load(data / "radiotherapy" / "tg119_structures.npz")

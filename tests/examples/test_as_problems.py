@@ -18,6 +18,7 @@ def error(x, truth):
     return abs(x - truth).sum()
 
 
+@pytest.mark.slow
 def test_a_run_takes_the_start_and_the_truth_unless_they_are_given():
     assert sfp.solve(EXAMPLE, CQ(), history=error, max_steps=5).history[0] == 7.25
     assert sfp.solve(EXAMPLE, CQ(), np.zeros(2), history=error, max_steps=5, truth=np.ones(2)).history[0] == 2
@@ -26,6 +27,7 @@ def test_a_run_takes_the_start_and_the_truth_unless_they_are_given():
     np.testing.assert_allclose(runs.error, [[0.4, 0], [1.15, 0.75]])
 
 
+@pytest.mark.thorough
 def test_the_other_functions_take_one():
     nearest = sfp.nearest(EXAMPLE, 0, factor=sfp.factorize(EXAMPLE))
     np.testing.assert_allclose(nearest.x, [0.5, 0.25], atol=1e-6)
@@ -36,6 +38,7 @@ def test_the_other_functions_take_one():
     assert repr(sfp.conflict(apart, solution)) == repr(sfp.conflict(apart.problem, solution))
 
 
+@pytest.mark.thorough
 @pytest.mark.sample("True")
 @pytest.mark.parametrize("as_list", [False, True])
 def test_tune_takes_the_starts_of_examples(as_list):

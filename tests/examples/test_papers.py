@@ -57,6 +57,7 @@ def test_hu_2_integrates_in_l2():
     assert steps(example) == [[8], [10], [17]]
 
 
+@pytest.mark.slow
 def test_dang_1():
     example = examples.dang_1()
     assert [counts[0] for counts in steps(example)] == [242, 10_977, 3925]

@@ -10,6 +10,7 @@ from sfpjax._explain._conflict import Constraint
 from sfpjax.sets import Ball, Box, Product
 
 
+@pytest.mark.slow
 def test_a_conflict_is_irreducible_and_its_amounts_end_it(rng):
     A, b = rng.normal(size=(40, 5)), rng.normal(size=40)
     problem = sfp.Problem(A, Box(), Box(upper=b))
@@ -26,6 +27,7 @@ def test_a_conflict_is_irreducible_and_its_amounts_end_it(rng):
         assert holds(1.001 * give) and not holds(0.999 * give)
 
 
+@pytest.mark.slow
 def test_a_files_names_are_shown_and_stay_out_of_the_pytree(tmp_path):
     text = "Minimize\n obj: x\nSubject To\n demand: x + y >= 5\n spare: x - z <= 9\nBounds\n x <= 1\n y <= 2\nEnd\n"
     (tmp_path / "p.lp").write_text(text)
@@ -35,6 +37,7 @@ def test_a_files_names_are_shown_and_stay_out_of_the_pytree(tmp_path):
     assert jax.tree.structure(problem) == jax.tree.structure(sfp.Problem(problem.A, problem.C, problem.Q))
 
 
+@pytest.mark.slow
 def test_other_sets_count_as_wholes_and_only_a_proof_is_explained():
     def build(lower):
         return sfp.Problem(np.eye(2), [Ball(0.0, 1.0), Ball(0.0, 9.0)], Product([Box(), Box(lower, 9)], [1, 1]))

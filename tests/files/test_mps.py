@@ -206,6 +206,7 @@ def test_a_mistake_in_fixed_form_is_named_on_its_own_line(tmp_path):
         read(tmp_path, "RHS", "|B|R2|4", fixed=True)
 
 
+@pytest.mark.slow
 def test_public_programs_are_what_highs_reads(data, tmp_path):
     paths = [*data.glob("netlib/*.mps.gz"), *data.glob("infeasible/*.mps.gz")]
     assert paths

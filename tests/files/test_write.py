@@ -112,7 +112,7 @@ def test_runs_as_netcdf_and_csv(tmp_path):
 @pytest.mark.parametrize(
     ("name", "message"), [("", "a folder"), ("x.xls", "end the name with"), ("no/x.npy", "does not exist")]
 )
-def test_outputs_are_checked_without_being_copy_tracers(tmp_path, name, message):
+def test_outputs_are_checked_without_being_touched(tmp_path, name, message):
     with pytest.raises((ValueError, OSError), match=message):
         check_output(tmp_path / name, ANSWER_SUFFIXES)
     check_output(tmp_path / "x.NPY", ANSWER_SUFFIXES)

@@ -39,6 +39,7 @@ def distance(x):
     return max(np.linalg.norm(x - CENTER) - 1, np.linalg.norm(A @ x - np.clip(A @ x, LOWER, UPPER)))
 
 
+@pytest.mark.slow
 @pytest.mark.sample("float64-*", "*-CQ", "*-DouglasRachford", "*-DoubleProjection")
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-9), (np.float32, 1e-4)])
 def test_it_converges_with_its_defaults(name, dtype, tol):
@@ -49,6 +50,7 @@ def test_it_converges_with_its_defaults(name, dtype, tol):
         assert distance(solution.x) <= tol + 10 * np.finfo(dtype).eps < distance(x0)
 
 
+@pytest.mark.slow
 @pytest.mark.sample("DouglasRachford", "ModifiedDoubleProjection", "GraphSplitting", "a plain pytree")
 def test_jit_vmap_and_the_engine_agree_on_early_iterates(name):
     method, options = EVERY_METHOD[name](), {"tol": 0.0, "max_steps": EARLY, "stop": "step"}

@@ -55,12 +55,14 @@ def assert_acts_as(A, matrix, rng):
         np.testing.assert_allclose(found, expected, atol=300 * np.finfo(matrix.dtype).eps, strict=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_products_and_adjoints_match_the_matrix(name, rng):
     build, matrix = CASES[name]
     assert_acts_as(build(), matrix, rng)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dense float32", "sparse complex", "diagonal", "identity", "stack", "nested"])
 def test_small_norms_are_exact(name):
     build, matrix = CASES[name]
@@ -126,6 +128,7 @@ def test_a_right_adjoint_passes_the_check():
     assert check_adjoint(Linear(lambda x: 0 * x, 3)) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fn", "adjoint", "dtype"),
     [

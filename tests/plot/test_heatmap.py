@@ -141,6 +141,7 @@ def test_the_median_of_a_measure_counts_a_failure_as_worst(name, medians):
     np.testing.assert_array_equal(heatmap(runs, name).axes[0].lines[0].get_ydata(), medians)
 
 
+@pytest.mark.slow
 def test_row_numbers_are_never_shown_as_values():
     problem = sfp.Problem(np.eye(2), sfp.sets.Space(), sfp.sets.Box(1, 2))
     schedules = np.linspace(0.2, 1.5, 14)[:, None] * np.ones(3)

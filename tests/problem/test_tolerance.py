@@ -59,6 +59,7 @@ def add_unrelated_rows(rng, A, lower, upper):
 changes = pytest.mark.parametrize("change", [as_they_are, scale_a_row, add_loose_bounds, add_unrelated_rows])
 
 
+@pytest.mark.slow
 @precisions
 @changes
 def test_no_change_of_scale_or_company_makes_a_conflict_feasible(change, dtype, rng):
@@ -96,6 +97,7 @@ def test_a_far_bound_does_not_excuse_a_bound_of_zero():
     np.testing.assert_allclose(solution.x, [2, 2], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("A", "lower", "upper"),
     [
@@ -157,6 +159,7 @@ class Stay(Method):
         return state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NEAR_MISSES)
 def test_every_kind_of_constraint_has_its_own_scale(name):
     problem, refused, accepted = NEAR_MISSES[name]
@@ -166,6 +169,7 @@ def test_every_kind_of_constraint_has_its_own_scale(name):
         assert solution.residual > 0
 
 
+@pytest.mark.slow
 def test_every_way_to_run_gives_the_same_verdict():
     problem, x0 = Problem(TWO, Space(), Box([1e6, 2], INF)), np.array([2e6, 1.5])
     steps = 18  # each halves the miss of ½, until it is within 10⁻⁶ of 2
@@ -183,6 +187,7 @@ def test_every_way_to_run_gives_the_same_verdict():
     assert stopped.residual > stopped.tol
 
 
+@pytest.mark.slow
 def test_the_default_has_no_derivative():
     def tol(radius):
         return sfp.unroll(Problem(TWO, LevelSet(lambda x: x @ x - radius**2), Space()), CQ(), [0.0, 0.0], 1).tol

@@ -22,6 +22,7 @@ def into_ball(f, center, radius, weights):
     return center + (f - center) * min(1, radius / np.sqrt(weights @ (f - center) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("given", "nearest"),
     [
@@ -43,6 +44,7 @@ def test_projections_are_those_of_the_weighted_norm(given, nearest):
     assert_allclose(SPACE.values(SPACE.set(given).relax(x).project(x)), nearest)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_cq_takes_the_steps_of_the_weighted_spaces(form):
     problem = sfp.Problem(SPACE.operator(form(M), TARGET), SPACE.set(Ball(0, 2)), TARGET.set(Ball(9, 1)))

@@ -23,6 +23,7 @@ def padded(A, C, Q):
     return Problem(np.pad(A, [(0, SIDE - length) for length in A.shape]), Box(*C), Box(*Q))
 
 
+@pytest.mark.slow
 @both
 def test_verdicts_on_random_linear_programs_agree_with_highs(method, rng):
     verdicts = []
@@ -70,6 +71,7 @@ def test_one_impossible_row_is_found_long_before_the_rest_converges(rng):
     assert np.flatnonzero(solution.certificate.Q).tolist() == [9]
 
 
+@pytest.mark.slow
 def test_the_best_point_of_the_run_comes_back(rng):
     problem = Problem(rng.normal(size=(6, 3)), Ball(0.0, 1.0), Box(2, 3))
     solution = sfp.solve(problem, max_steps=1000, history=True)
@@ -92,6 +94,7 @@ INFEASIBLE = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.sample("split equality", "complex*")
 @pytest.mark.parametrize("name", INFEASIBLE)
 def test_other_kinds_of_problem_are_proved_infeasible(name):
@@ -101,6 +104,7 @@ def test_other_kinds_of_problem_are_proved_infeasible(name):
     assert not sfp.check_certificate(INFEASIBLE[name], jax.tree.map(jnp.negative, solution.certificate))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("A", "C", "Q", "u", "v", "proves"),
     [
@@ -131,6 +135,7 @@ def test_the_check_names_a_malformed_certificate():
         sfp.check_certificate(problem, ([1.0], [1.0, 2.0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("member", "shape"),
     [

@@ -25,6 +25,7 @@ FURTHER_GOALS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.sample("a dose*")
 @pytest.mark.parametrize("name", FURTHER_GOALS)
 def test_a_further_goal_hides_no_conflict(name):
@@ -35,6 +36,7 @@ def test_a_further_goal_hides_no_conflict(name):
     assert all(one.side for one in sfp.conflict(problem, solution).constraints)
 
 
+@pytest.mark.slow
 def test_a_point_of_the_relaxation_is_no_solution():
     assert sfp.solve(with_a_goal(20, -1.0)).status == Status.MAX_STEPS
     assert sfp.solve(with_a_goal(20, 17.5)).status == Status.FEASIBLE

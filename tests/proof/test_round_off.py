@@ -43,6 +43,7 @@ def degenerate(rng, dtype):
     return A, *(bound.astype(dtype) for bound in (lower, np.full(x.shape, INF), low, b))
 
 
+@pytest.mark.slow
 @pytest.mark.sample("float64-*")
 @routes
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -85,23 +86,27 @@ def test_a_bound_that_should_be_zero_is_met(A, upper, low, high):
     assert not sfp.check_certificate(problem, (-np.array(A[0], float), [1.0, 0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [[NOISE, 0], [NOISE, -NOISE], [-1e-12, 1]])
 def test_a_small_number_on_its_own_scale_is_no_round_off(bounds):
     assert sfp.solve(Problem(CHAIN, Box(0, INF), Box(bounds, bounds))).status == Status.INFEASIBLE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("large", "dtype"), [(1e14, np.float64), (1e20, np.float64), (1e8, np.float32)])
 def test_a_large_bound_excuses_no_plain_conflict(large, dtype):
     A, low, high = (np.array(one, dtype) for one in ([[1, 1], [0, 1], [0, 1]], [large, 2, -INF], [INF, INF, 1]))
     assert not DefaultTolerance(prepare(Problem(A, Box(), Box(low, high)))).accepts(np.array([2 * large, 1.5], dtype))
 
 
+@pytest.mark.thorough
 def test_round_off_in_other_kinds_of_set():
     in_a_list = Problem(np.eye(3), [Box(0, INF), HalfSpace(CHAIN[0], NOISE), Hyperplane(CHAIN[1], 1.0)], Space())
     assert sfp.solve(in_a_list).status == Status.FEASIBLE
     assert sfp.solve(Problem(CHAIN, Box(0, INF), Point([NOISE, 1]))).status == Status.FEASIBLE
 
 
+@pytest.mark.thorough
 def test_a_published_problem_with_round_off(data):
     A, given = scipy.sparse.load_npz(data / "sparse/QPILOTNO.npz"), np.load(data / "sparse/QPILOTNO.npz")
     problem = Problem(A, Box(given["lower"], given["upper"]), Box(given["row_lower"], given["row_upper"]))

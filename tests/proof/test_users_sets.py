@@ -24,6 +24,7 @@ def test_the_cuts_bound_an_ellipsoid_closely_and_never_cut_into_it(rng):
         assert 1 <= v @ (point + offset - center) / np.linalg.norm(np.linalg.solve(root.T, v)) < 1.01
 
 
+@pytest.mark.slow
 @pytest.mark.sample("True")
 @pytest.mark.parametrize("as_list", [False, True])
 def test_two_discs_are_proved_apart_exactly_if_they_are(as_list):
@@ -40,6 +41,7 @@ def test_a_function_that_shows_itself_not_convex_bounds_nothing():
     assert not sfp.check_certificate(Problem(np.eye(1), two_wells, Ball(5.0, 0.5)), ([1.0], [-1.0]))
 
 
+@pytest.mark.thorough
 def test_an_unbounded_set_with_a_support_function():
     orthant = Custom(lambda x: x.clip(0), support=lambda v: jnp.where((v <= 0).all(), 0, jnp.inf))
     problem = Problem(np.eye(3), orthant, Ball(np.array([-2.0, 5, 1]), 1.0))

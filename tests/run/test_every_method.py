@@ -42,6 +42,7 @@ def scheduled(name):
     return with_values(method, values | weights | ({"weight": 0.7} if hasattr(method, "weight") else {}))
 
 
+@pytest.mark.slow
 @sample
 @pytest.mark.parametrize("name", NAMES)
 def test_both_modes_match_finite_differences(name):
@@ -80,6 +81,7 @@ def ellipse(x, weights):
     return (weights * x * x).sum() - 1
 
 
+@pytest.mark.thorough
 def test_two_cuts_and_level_sets():
     problem = sfp.Problem(A, LevelSet(ellipse, args=np.arange(1.0, 5.0)), LevelSet(ellipse, 2.0, args=np.full(3, 9.0)))
     derivatives = Derivatives(four_steps)
@@ -88,6 +90,7 @@ def test_two_cuts_and_level_sets():
     derivatives.check(problem, scheduled("ModifiedDoubleProjection"), np.zeros(4))  # both subgradients are zero
 
 
+@pytest.mark.thorough
 def test_lists_of_sets_on_a_split_equality(rng):
     C = [Ball(rng.normal(size=4), 1.0), Ball(rng.normal(size=4), 1.5), HalfSpace(rng.normal(size=4), -1.0)]
     problem = sfp.SplitEquality(A, rng.normal(size=(3, 2)), C, Box(0.0, 1.0))
@@ -95,6 +98,7 @@ def test_lists_of_sets_on_a_split_equality(rng):
     assert gradient.B.matrix.all()
 
 
+@pytest.mark.thorough
 @pytest.mark.sample("LinearizedDR")
 @pytest.mark.parametrize("name", ["LinearizedDR", "DouglasRachford", "ModifiedDoubleProjection"])
 def test_second_derivatives(name):

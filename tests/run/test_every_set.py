@@ -94,6 +94,7 @@ def program(name):
     return Derivatives(everything)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in sets.__all__ if name != "Set"])
 def test_both_modes_match_finite_differences(name):
     member, x = program(name).check(*OUTSIDE[name])
@@ -133,6 +134,7 @@ def test_second_derivatives_of_the_sets_that_factorize(name):
     check_second(lambda member, x: member.project(x), *OUTSIDE[name])
 
 
+@pytest.mark.thorough
 def test_factors_made_once_for_a_run_carry_their_derivatives():
     problem = sfp.Problem(ROOT / 2, OUTSIDE["Ellipsoid"][0], OUTSIDE["Affine"][0])
     run = Derivatives(lambda problem: sfp.unroll(problem, sfp.methods.CQ(0.3), X, 2).x)

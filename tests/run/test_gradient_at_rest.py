@@ -16,6 +16,7 @@ def gradients(method, steps, A, b):
     return jax.vmap(jax.grad(first_entry))(b, A)
 
 
+@pytest.mark.slow
 @pytest.mark.sample("method0-*")
 @pytest.mark.parametrize(
     ("method", "steps", "dtype", "atol"),

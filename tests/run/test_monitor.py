@@ -22,6 +22,7 @@ def plain_step(x, previous):
     return jnp.linalg.norm(x - previous)  # its derivative at 0 is NaN
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("history", "name", "values"),
     [
@@ -39,6 +40,7 @@ def test_histories(history, name, values):
     assert_allclose(sfp.unroll(PROBLEM, CQ(0.5), X0, 3, history=history, truth=[2, 2]).history, values)
 
 
+@pytest.mark.slow
 def test_the_history_of_steps_shows_what_the_rule_step_judged():
     problem = sfp.SplitEquality(np.eye(2), np.ones((2, 1)), Box(0, 1), Space())
     options = {"x0": (X0, [5.0]), "stop": "step", "tol": 1e-3, "max_steps": 60}
@@ -63,6 +65,7 @@ def test_a_decorator_may_supply_an_argument():
     assert sfp.solve(PROBLEM, CQ(0.5), X0, stop=functools.wraps(below)(lambda x: below(x, 1))).steps == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run", [functools.partial(sfp.solve, tol=1, max_steps=7), functools.partial(sfp.unroll, steps=3)]
 )

@@ -28,6 +28,7 @@ def is_inside(x, problem):
     return problem.residual(x) <= TOL
 
 
+@pytest.mark.slow
 @pytest.mark.sample("residual-*", "step-*")
 @pytest.mark.parametrize(
     ("stop", "statuses"),
@@ -60,6 +61,7 @@ def test_all_routes_agree(stop, statuses):
             np.testing.assert_allclose(np.asarray(other.history)[kept], one.history[kept], rtol=1e-3, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_steps_are_those_of_the_first_method_then_the_second_and_then_the_first_again():
     problem = Problem(np.ones((3, 1)), Space(), Box([-9, 3, 3], [0, 9, 9]))
     at = handover(problem)
@@ -74,6 +76,7 @@ def test_the_steps_are_those_of_the_first_method_then_the_second_and_then_the_fi
     np.testing.assert_allclose(sfp.unroll(problem, Auto(), None, at + 150, history="x").history, expected, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_the_gradient_of_a_handed_over_run_is_that_of_its_steps_and_of_finite_differences():
     run = jax.jit(jax.value_and_grad(lambda level: sfp.solve(thin_wedge(level), tol=TOL).x.sum()))
     steps = int(sfp.solve(thin_wedge(1.9), tol=TOL).steps)
@@ -83,6 +86,7 @@ def test_the_gradient_of_a_handed_over_run_is_that_of_its_steps_and_of_finite_di
     assert run(1.9)[1] != 0
 
 
+@pytest.mark.thorough
 def test_a_subclass_of_auto_is_run_itself():
     class Halved(Auto):
         def step(self, state, params):

@@ -136,6 +136,7 @@ def between(A, C, Q, **options):
     return sfp.solve(Problem(A * ONE, Box(*C), Box(*Q)), **options)
 
 
+@pytest.mark.slow
 def test_a_badly_scaled_operator():
     for C in (Space(), Box()):
         solution = sfp.solve(Problem(1e-6 * ONE, C, Box(1, 2)))
@@ -151,12 +152,14 @@ def test_the_default_tolerance_follows_the_units(unit):
     assert unit * (1 - 1e-6) <= solution.x[0] <= 2 * unit
 
 
+@pytest.mark.slow
 def test_barely_infeasible():
     solution = between(1, (-np.inf, 0), (3e-4, np.inf), tol=1e-6)
     assert solution.status == Status.INFEASIBLE
     assert solution.residual >= 1.5e-4
 
 
+@pytest.mark.slow
 def test_sets_that_only_touch():
     problem = Problem(np.eye(2), Ball(0.0, 1.0), HalfSpace(np.array([-1.0, 0]), -1.0))
     for tol in (1e-6, 0):
@@ -165,6 +168,7 @@ def test_sets_that_only_touch():
         np.testing.assert_allclose(solution.x, [1, 0], atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [CQ(), Auto()])
 def test_a_zero_operator(method):
     solution = sfp.solve(Problem(np.zeros((2, 2)), Box(0, 1), Ball(0.0, 1.0)), method, np.full(2, 2.0))
@@ -178,6 +182,7 @@ def test_the_default_step_uses_the_true_norm():
     np.testing.assert_allclose(solution.x, [1, -1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [CQ(), Auto()])
 def test_bad_runs_in_a_batch_spoil_no_other(method):
     def run(x0, target):
@@ -235,6 +240,7 @@ def test_a_batch_never_copies_the_matrix(method, rng):
     assert not any(shape in program for shape in ("[7,5,3]", "[7,3,5]", "[5,3,7]", "[7,3,3]", "[7,5,5]"))
 
 
+@pytest.mark.slow
 def test_a_large_sparse_matrix_is_never_made_dense():
     solution = sfp.solve(Problem(scipy.sparse.eye_array(100_000), Box(0, 2), Box(1, 3)))
     assert solution.status == Status.FEASIBLE

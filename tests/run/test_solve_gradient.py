@@ -19,6 +19,7 @@ def halving(gamma, x0, **options):
     return sfp.solve(SCALAR, CQ(gamma), x0, tol=1e-3, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.sample("residual")
 @pytest.mark.parametrize("stop", ["residual", "step"])
 def test_each_run_of_a_batch_has_the_derivative_of_its_own_steps(stop):
@@ -33,6 +34,7 @@ def test_each_run_of_a_batch_has_the_derivative_of_its_own_steps(stop):
     np.testing.assert_allclose(by_start, (1 - gamma) ** n, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_without_jit_and_to_second_order():
     assert jax.grad(jax.grad(lambda gamma: halving(gamma, 1.0).x[0]))(0.5) == pytest.approx(90 * 0.5**8)
 
@@ -43,6 +45,7 @@ def test_the_history_has_derivatives_up_to_the_end_of_the_run():
     np.testing.assert_allclose(jacobian, np.where(k <= 10, -k * 0.5 ** (k - 1.0), 0))
 
 
+@pytest.mark.slow
 @pytest.mark.sample("default")
 @pytest.mark.parametrize("method", [LinearizedDR(), None], ids=["LinearizedDR", "default"])
 def test_both_modes_match_finite_differences(method, rng):
@@ -52,6 +55,7 @@ def test_both_modes_match_finite_differences(method, rng):
     assert gradient.A.matrix.all()
 
 
+@pytest.mark.slow
 def test_runs_that_finish_or_fail_spoil_no_gradient_that_the_batch_shares(rng):
     problem = arrays(sfp.Problem(rng.normal(size=(2, 3)), Space(), Box(-1.0, 1.0)))
 
@@ -68,6 +72,7 @@ def test_runs_that_finish_or_fail_spoil_no_gradient_that_the_batch_shares(rng):
     assert clean.A.matrix.any() and eqx.tree_equal(clean, mixed)
 
 
+@pytest.mark.thorough
 def test_an_infeasible_runs_residual_has_the_derivative_of_the_gap():
     def residual(target):
         solution = sfp.solve(sfp.Problem([[1.0]], Box(0.0, 1.0), Point(target)))

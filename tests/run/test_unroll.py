@@ -51,6 +51,7 @@ def blur(x, kernel):
     return jnp.fft.ifft(jnp.fft.fft(x) * kernel)
 
 
+@pytest.mark.thorough
 def test_the_values_of_sparse_diagonal_and_composed_operators(rng):
     sparse = Sparse(scipy.sparse.random_array((5, 4), density=0.5, rng=rng))
     problem = sfp.Problem(
@@ -60,6 +61,7 @@ def test_the_values_of_sparse_diagonal_and_composed_operators(rng):
     assert all(leaf.any() for leaf in jax.tree.leaves(gradient.A))
 
 
+@pytest.mark.slow
 def test_sparse_values_shared_by_a_batch_have_the_dense_gradient(rng):
     pattern, starts = scipy.sparse.random_array((5, 4), density=0.5, rng=rng, format="csr"), rng.normal(size=(3, 4))
 
@@ -71,6 +73,7 @@ def test_sparse_values_shared_by_a_batch_have_the_dense_gradient(rng):
     np.testing.assert_allclose(sparse, jax.jit(jax.grad(loss))(pattern.toarray())[pattern.nonzero()], rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_a_complex_operators_own_parameters_and_the_default_step_that_follows_its_norm(rng):
     kernel, start = (rng.normal(size=(4, 2)) @ [1, 1j] for _ in range(2))
     problem = sfp.Problem(Linear(blur, 4, complex, args=kernel), Ball(0.0, 1.0), Point(start[::-1]))
@@ -85,6 +88,7 @@ def test_gradients_stay_finite_long_after_a_run_has_converged():
     assert residual < 1e-35 and all(np.isfinite(leaf).all() and leaf.dtype == np.float32 for leaf in gradient)
 
 
+@pytest.mark.slow
 def test_a_bad_start_spoils_no_gradient_that_the_batch_shares(rng):
     problem = sfp.Problem(rng.normal(size=(2, 3)), Ball(0.0, 1.0), Box(1.0, 2.0))
 
@@ -101,6 +105,7 @@ def test_a_bad_start_spoils_no_gradient_that_the_batch_shares(rng):
     assert clean[1].rho != 0 and eqx.tree_equal(clean, mixed)
 
 
+@pytest.mark.slow
 def test_memory_grows_like_the_root_of_the_steps(rng):
     problem, starts = sfp.Problem(rng.normal(size=(20, 50)), Ball(0.0, 1.0), Box(1.0, 2.0)), np.ones((64, 50))
 

@@ -21,6 +21,7 @@ def contains(convex, x):
     return convex.contains(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("convex", "x", "nearest"),
     [

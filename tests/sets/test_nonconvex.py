@@ -50,6 +50,7 @@ def measure(member, points):
     return jax.vmap(one)(points)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("dtype", [np.complex128, np.float32])
 def test_projects_onto_the_nearest_piece(name, dtype, rng):
@@ -94,6 +95,7 @@ def test_a_set_says_whether_it_is_convex():
     assert not prepare(sfp.SplitEquality(np.eye(2), np.eye(2), Box(), [Box(), Sparsity(1)])).C.is_convex
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("member", "bounded"),
     [

@@ -282,6 +282,7 @@ def test_every_convex_set_with_a_projection_is_covered():
     assert covered == set(sets.__all__) - {"Set", "LevelSet", "Sphere", "Sparsity", "Union", "DoseVolume"}
 
 
+@pytest.mark.slow
 @every_set
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 def test_agrees_with_cvxpy(subject):
@@ -295,6 +296,7 @@ def test_agrees_with_cvxpy(subject):
         np.testing.assert_allclose(p, z.value, atol=1e-3)
 
 
+@pytest.mark.slow
 @every_set
 @every_type
 def test_a_step_along_an_outward_normal_is_undone_to_round_off(subject):

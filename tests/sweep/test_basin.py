@@ -13,6 +13,7 @@ from sfpjax.sets import Space
 LARGER, X0 = ball_and_box(3, 4)
 
 
+@pytest.mark.slow
 def test_a_map_matches_numpy_start_by_start():
     problem, _ = ball_and_box(3, 2)
     runs = sfp.basin_map(problem, CQ(0.2), (-3, 1), (-1, 2), (41, 31), tol=1e-4, max_steps=50)
@@ -71,6 +72,7 @@ class Regions(sfp.methods.Method):
         return state.advance(state.x.at[1].multiply(jnp.where(state.k % 2, factor, 1)))
 
 
+@pytest.mark.slow
 def test_runs_out_of_steps_are_told_apart():
     problem = sfp.Problem(np.array([[0.0, 1]]), sfp.sets.Space(), sfp.sets.Sparsity(0))
     runs = sfp.basin_map(problem, Regions(), (0, 3), (0, 1e5), (4, 2), keep_x=True, max_steps=20)

@@ -94,6 +94,7 @@ def test_a_full_disk_loses_no_result_and_leaves_no_debris(tmp_path, started, mon
     assert sorted(saved + started) == list(range(900))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "named"),
     [
@@ -109,7 +110,7 @@ def test_a_full_disk_loses_no_result_and_leaves_no_debris(tmp_path, started, mon
         ({"problem": ball_and_box(dtype=np.float32)[0], "tol": 1e-3}, r"precision \(float64 there, float32 here"),
     ],
 )
-def test_another_sweep_is_refused_and_the_folder_uncopy_tracers(tmp_path, change, named):
+def test_another_sweep_is_refused_and_the_folder_untouched(tmp_path, change, named):
     sfp.sweep(**CALL, checkpoint=tmp_path)
     before = contents(tmp_path)
     with pytest.raises(ValueError, match=named):
@@ -125,6 +126,7 @@ def with_functions(folder, radius=2.0, late=1.0, first=1.0):
     return sfp.sweep(problem, method, {"x0": [[3.0, 4.0], [-5.0, 1.0]]}, tol=1e-8, checkpoint=folder)
 
 
+@pytest.mark.slow
 def test_functions_are_compared_by_what_they_do(tmp_path, started):
     first = with_functions(tmp_path)
     started.clear()
@@ -136,6 +138,7 @@ def test_functions_are_compared_by_what_they_do(tmp_path, started):
         with_functions(tmp_path, late=0.5)
 
 
+@pytest.mark.thorough
 def test_a_checkpoint_of_format_1_opens_under_other_versions(tmp_path, started, monkeypatch):
     shutil.copytree(Path(__file__).with_name("checkpoint-format-1"), tmp_path, dirs_exist_ok=True)
     monkeypatch.setattr(sfp, "__version__", "99")

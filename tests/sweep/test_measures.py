@@ -20,6 +20,7 @@ def towards(target, x0=None):
     return Example(sfp.Problem(np.eye(target.size), Space(), Point(target)), x0, truth=target)
 
 
+@pytest.mark.slow
 def test_each_instance_has_its_own_start_and_truth_whatever_its_size(tmp_path):
     suite = {"a": towards([8, 8]), "b": towards([-4, -4, -4]), "c": towards([1, 1], x0=3.0)}
     options = {"stop": lambda x, truth: jnp.abs(x - truth).max() < 0.3, "history": "step", "max_steps": 6}
@@ -49,6 +50,7 @@ def test_instances_with_lists_of_sets_under_a_grid_of_their_data():
     assert_allclose(runs.end, [[-1, -3], [-2, -3]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_knows_its_measures(tmp_path, monkeypatch):
     def run(**measures):
         grid = {("Q.value", "truth"): ([[1.0], [2.0]], [[0.0], [5.0]])}

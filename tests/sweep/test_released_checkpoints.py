@@ -21,6 +21,7 @@ def assert_holds(runs, chunk):
         np.testing.assert_array_equal(column[numbers], stored[name], strict=True)
 
 
+@pytest.mark.slow
 @pytest.mark.sample("*first*/auto", "*/basins", "*/default_tolerance", "*/schedule", "*/own_method*", "*/with_side*")
 @pytest.mark.parametrize("sample", SAMPLES)
 def test_a_finished_sweep_opens_whole_and_a_partial_one_resumes(tmp_path, sample):
@@ -43,6 +44,7 @@ def test_a_finished_sweep_opens_whole_and_a_partial_one_resumes(tmp_path, sample
     assert sweep(tmp_path).identical(resumed)
 
 
+@pytest.mark.slow
 @pytest.mark.sample("*/schedule-*", "*/with_side*")
 @pytest.mark.parametrize(
     ("sample", "change"),

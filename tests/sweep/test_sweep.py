@@ -49,6 +49,7 @@ def test_parameters_starts_and_problem_data_each_reach_their_run():
         np.testing.assert_allclose(runs.x[i, j, k, g], numpy_cq(problem, grid["gamma"][g], starts[i], 0, 3)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.sample("sparse list")
 @pytest.mark.parametrize("kind", ["array", "sparse list", "values"])
 def test_each_matrix_gets_its_own_default_step(kind):
@@ -115,6 +116,7 @@ def test_bad_starts_end_at_once_and_spoil_nothing():
     np.testing.assert_allclose(runs.x[0], x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "failure"), [(CQ(), Status.MAX_STEPS), (None, Status.INFEASIBLE)])
 def test_one_infeasible_run_spoils_nothing(method, failure):
     runs = sfp.sweep(sfp.Problem([[1.0]], Box(0.0, 1.0), Point(0.0)), method, {"Q.value": [0.5, 3.0]})

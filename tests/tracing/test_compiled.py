@@ -24,6 +24,7 @@ ROUTES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_level_function_is_solved_for_what_it_captures_now(route):
     radius = [2.0]
@@ -35,6 +36,7 @@ def test_a_level_function_is_solved_for_what_it_captures_now(route):
     assert not later or route == "vmap"
 
 
+@pytest.mark.slow
 def test_every_kind_of_function_and_an_array_changed_in_place():
     floor, state = np.ones(2), {"factor": 1.0, "gamma": 0.0, "goal": 9.0}
     A = Linear(jax.tree_util.Partial(lambda x: state["factor"] * x), 2)
@@ -58,6 +60,7 @@ def test_every_kind_of_function_and_an_array_changed_in_place():
     assert sfp.solve(problem, method, stop=stop, max_steps=2).steps == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["solve", "sweep"])
 def test_functions_that_were_used_once_are_let_go_with_their_code(route, monkeypatch):
     monkeypatch.setattr("sfpjax._tracing._compiled._MOST_WITH_FUNCTIONS", 1)

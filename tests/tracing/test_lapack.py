@@ -33,6 +33,7 @@ def every_factorization(M):
     )
 
 
+@pytest.mark.slow
 def test_each_factorization_becomes_a_loop_with_the_same_results(rng):
     stack, batched = rng.normal(size=(2, 4, 3, 3)), jax.vmap(jax.vmap(every_factorization))
     in_turn = guard_lapack(batched, stack)
@@ -57,6 +58,7 @@ def test_a_factor_inside_custom_root_is_guarded_and_keeps_the_implicit_derivativ
     np.testing.assert_allclose(jax.grad(lambda s: guarded(s).sum())(stack)[:, 0, 0], 0.5 / np.sqrt(stack[:, 0, 0]))
 
 
+@pytest.mark.slow
 def test_the_guard_holds_on_the_cpu_of_a_machine_with_a_gpu(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     ellipsoids = [Ellipsoid(0.0, size * np.eye(2)) for size in (1, 2)]
@@ -65,6 +67,7 @@ def test_the_guard_holds_on_the_cpu_of_a_machine_with_a_gpu(monkeypatch):
         assert not batched_calls(lambda p: sfp.solve(p, Simultaneous()).x, sfp.Problem(np.eye(2), ellipsoids, Box()))
 
 
+@pytest.mark.slow
 def test_a_list_of_sets_is_factorized_in_turn():
     ellipsoids = [Ellipsoid(0.0, size * np.eye(3)) for size in (1, 2, 3)]
     assert not batched_calls(lambda p: sfp.solve(p, Simultaneous()).x, sfp.Problem(np.eye(3), ellipsoids, ellipsoids))

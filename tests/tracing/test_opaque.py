@@ -84,6 +84,7 @@ READABLE = [by_custom_root, by_searchsorted, by_custom_vjp, by_a_callback]
 OPAQUE = [by_a_made_up_primitive, by_a_made_up_parameter]
 
 
+@pytest.mark.slow
 @pytest.mark.sample("by_custom_root", "by_custom_vjp", "by_a_made_up_primitive")
 @pytest.mark.parametrize("make", READABLE + OPAQUE)
 def test_a_changed_function_gets_a_new_answer_and_no_old_checkpoint(make, tmp_path, caplog):
@@ -110,6 +111,7 @@ def test_a_changed_function_gets_a_new_answer_and_no_old_checkpoint(make, tmp_pa
     assert stored == {file: file.read_bytes() for file in tmp_path.glob("chunk-*")} != {}
 
 
+@pytest.mark.slow
 def test_a_changed_derivative_rule_is_noticed():
     slope = [1.0]
 
@@ -129,6 +131,7 @@ def test_a_known_primitive_with_an_unknown_parameter_is_opaque():
     assert [Program.of(code).operations[0].is_opaque for code in (traced, strange)] == [False, True]
 
 
+@pytest.mark.slow
 def test_what_users_ordinarily_write_is_not_opaque():
     matrix = sparse.BCOO.fromdense(np.eye(4))
 
@@ -159,6 +162,7 @@ SEARCHES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.sample("custom_root", "made_up")
 @pytest.mark.parametrize("name", SEARCHES)
 def test_a_hidden_line_search_is_not_entered_at_a_solution(name):
@@ -174,6 +178,7 @@ def test_a_hidden_line_search_is_not_entered_at_a_solution(name):
     np.testing.assert_array_equal(batch, [solution.steps for solution in solutions])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "is_opaque"), [(by_custom_root, False), (by_a_made_up_primitive, True)])
 def test_an_opaque_operation_is_neither_batched_nor_counted(make, is_opaque):
     problem = sfp.Problem(2 * np.eye(1), Custom(make([2.0])), Box(1, 3))
@@ -182,6 +187,7 @@ def test_an_opaque_operation_is_neither_batched_nor_counted(make, is_opaque):
     assert row.applications == (None if is_opaque else 2 * row.steps)
 
 
+@pytest.mark.slow
 @pytest.mark.sample("False")
 @pytest.mark.parametrize("prints", [False, True])
 def test_under_another_jax_a_change_that_acts_late_is_noticed(prints, tmp_path, monkeypatch):

@@ -28,6 +28,7 @@ def methods_from(method, shifts, fields=None, schedule=False):
     return list(methods_at(method, settings))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [GeneralLinearizedDR(), AdaptiveGradientProjection(), DoubleProjection()], ids=repr)
 def test_constants_are_strictly_inside_every_problems_range_however_far_the_optimizer_goes(method):
     shifts = [[0, 0, 0, 0], [1e9] * 4, [-1e9] * 4, [9, -9, 9, -9], [-9, 9, -9, 9]]

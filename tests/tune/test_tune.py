@@ -17,6 +17,7 @@ DIAGONAL = sfp.Problem(np.diag([1.0, 2.0]), Space(), Point(0.0))
 STARTS = np.random.default_rng(0).normal(size=(8, 2))
 
 
+@pytest.mark.slow
 def test_a_default_step_moves_to_the_best_constant(capsys):
     tuning = sfp.tune(DIAGONAL, CQ(), STARTS, steps=20, progress=True)
     assert isinstance(tuning.method.gamma, float) and tuning.method.gamma == pytest.approx(0.4, abs=0.01)
@@ -33,6 +34,7 @@ def test_a_default_step_moves_to_the_best_constant(capsys):
     assert (tuning.loss_after, tuning.steps_after) == pytest.approx(held_out(tuning.method.gamma))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [20, None])
 def test_held_out_starts_are_not_trained_on_and_decide_what_is_returned(capsys, steps):
     given, starts = CQ(0.25), np.tile([1.0, 0.0], (8, 1))  # these ask for γ = 1
@@ -45,6 +47,7 @@ def test_held_out_starts_are_not_trained_on_and_decide_what_is_returned(capsys, 
     assert "Nothing better" in repr(second) and not capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_gain_over_a_few_steps_that_slows_the_whole_run_is_refused():
     # After 20 steps the large first entry is what counts; by the end it is the second, which γ near 1/2 keeps.
     given, starts = CQ(0.4), np.tile([1e12, 1.0], (8, 1))
@@ -59,6 +62,7 @@ def test_a_diverging_method_is_brought_into_its_range(steps):
     assert tuning.loss_before == np.inf and tuning.steps_before == 10_000
 
 
+@pytest.mark.thorough
 @pytest.mark.sample("lbfgs")
 @pytest.mark.parametrize("optimizer", [optax.sgd(0.05, momentum=0.5), optax.lbfgs()], ids=["sgd", "lbfgs"])
 def test_any_optimizer(optimizer):
@@ -66,6 +70,7 @@ def test_any_optimizer(optimizer):
     assert tuning.method.gamma == pytest.approx(0.4, abs=0.02)
 
 
+@pytest.mark.thorough
 def test_a_schedule_for_a_family_leaves_the_range_and_falls_back_into_it(rng):
     matrices = np.float32([np.diag([1.0, 2.0]) @ np.linalg.qr(rng.normal(size=(2, 2)))[0] for _ in range(8)])
     family = [sfp.Problem(A, Space(), Point(b)) for A, b in zip(matrices, np.float32(STARTS), strict=True)]
@@ -75,6 +80,7 @@ def test_a_schedule_for_a_family_leaves_the_range_and_falls_back_into_it(rng):
     assert sfp.solve(family[0], tuning.method).status == sfp.Status.FEASIBLE  # and with no warning
 
 
+@pytest.mark.thorough
 def test_a_chaotic_method_gains_on_fresh_starts_where_its_derivatives_have_exploded(rng):
     example = sfp.examples.hu_1(40, 100)
     starts, fresh = rng.uniform(0, 100, (2, 32, 100))
@@ -104,6 +110,7 @@ class Landweber(NamedTuple):
         return State(state.x - self.rate * (problem.A.H @ problem.Q.displacement(problem.A @ state.x)))
 
 
+@pytest.mark.slow
 def test_a_users_method_and_loss_on_a_split_equality():
     def loss(solution, problem):  # a step multiplies x − y by 1 − 2 rate
         return jnp.sum((solution.history[1] / solution.history[0] - 0.5) ** 2)

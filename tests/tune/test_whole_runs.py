@@ -22,6 +22,7 @@ def steps_of(gamma, starts, tol=1e-6):
     return (np.linalg.norm(factors * starts * [1, 2], axis=-1) > tol).sum(axis=0)
 
 
+@pytest.mark.slow
 def test_the_report_is_of_whole_runs_on_the_held_out_starts(capsys):
     tuning = sfp.tune(DIAGONAL, CQ(0.25), STARTS, tol=1e-6, progress=True)
     assert isinstance(tuning.method.gamma, float) and tuning.method.gamma == pytest.approx(0.4, abs=0.01)
@@ -34,6 +35,7 @@ def test_the_report_is_of_whole_runs_on_the_held_out_starts(capsys):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"optimizer": optax.sgd(0.05), "epochs": 30}], ids=["search", "refined"])
 def test_the_end_of_a_run_decides_and_not_its_first_steps(options):
     # After 20 steps the large first entry is what counts, and asks for γ near 1/2; by the end it is the second.
@@ -43,6 +45,7 @@ def test_the_end_of_a_run_decides_and_not_its_first_steps(options):
     assert tuning.steps_after <= 1.02 * fewest
 
 
+@pytest.mark.thorough
 def test_a_chaotic_method_does_as_well_as_a_grid_on_fresh_starts():
     example, rng = sfp.examples.hu_1(40, 100), np.random.default_rng(1)  # seed 0 would draw the rows of A again
     starts, fresh, options = rng.uniform(-100, 100, (16, 100)), rng.uniform(-100, 100, (256, 100)), example.options
@@ -55,6 +58,7 @@ def test_a_chaotic_method_does_as_well_as_a_grid_on_fresh_starts():
     assert np.less_equal(*runs.steps.median("x0").values)
 
 
+@pytest.mark.thorough
 def test_a_schedule_is_repeated_over_the_whole_run():
     problem = sfp.Problem(np.diag(np.geomspace(0.1, 1, 12)), Space(), Point(0.0))
     starts = np.random.default_rng(0).normal(size=(16, 12))
@@ -113,6 +117,7 @@ def test_only_settings_that_the_class_accepts_are_returned():
     assert tuning.method.beta_max >= 0.8  # though a lower one would take longer steps, and end sooner
 
 
+@pytest.mark.thorough
 def test_hundreds_of_numbers_are_tuned(rng):
     class Preconditioned(sfp.methods.Method):
         gains: np.ndarray = sfp.methods.toolkit.constant()

@@ -49,6 +49,7 @@ def test_an_error_in_nested_blocks_restores_the_setting(three_threads):
         raise KeyboardInterrupt
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("call", "side", "threads"),
     [

@@ -71,6 +71,7 @@ def test_a_frozen_worker_keeps_no_sweep_from_returning(client):
     assert there.identical(sfp.sweep(problem, LinearizedDR(), **call))
 
 
+@pytest.mark.thorough
 def test_threads_of_one_worker_factorize_at_once_with_a_key_in_their_state(client, rng):
     def move(x, M, key):
         return x / jnp.linalg.eigvalsh(M @ M.T)[-1] + jax.random.normal(key, x.shape)
@@ -81,6 +82,7 @@ def test_threads_of_one_worker_factorize_at_once_with_a_key_in_their_state(clien
     assert sfp.sweep(problem, method, executor=client, **call).identical(sfp.sweep(problem, method, **call))
 
 
+@pytest.mark.thorough
 def test_a_sweep_survives_a_worker_killed_midway(client, tmp_path):
     problem = sfp.Problem(np.eye(30), Space(), Point(0.0))
     grid, options = {"gamma": np.linspace(4e-3, 8e-3, 4000)}, {"x0": 1.0, "tol": 1e-3}
@@ -101,6 +103,7 @@ def test_a_sweep_survives_a_worker_killed_midway(client, tmp_path):
     np.testing.assert_array_equal(runs.steps, np.ceil(np.log(1e-3 / 30**0.5) / np.log1p(-grid["gamma"])))
 
 
+@pytest.mark.thorough
 def test_a_long_sweep_asks_an_adaptive_cluster_for_more_workers(client, monkeypatch):
     scheduler, expect = client.cluster.scheduler, DaskExecutor.expect
     workers, deadline = len(scheduler.workers), time.monotonic() + 100

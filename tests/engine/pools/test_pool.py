@@ -17,6 +17,7 @@ from sfpjax.operators import Identity
 from sfpjax.sets import Ball, Box, Point, Space
 
 
+@pytest.mark.slow
 @pytest.mark.sample("*SCALARS", "*COLUMNS")
 @pytest.mark.parametrize(
     ("m", "n", "lanes", "layout"),
@@ -33,6 +34,7 @@ def test_every_run_of_a_refilled_pool_matches_numpy(m, n, lanes, layout):
     assert set(runs.status.values) == {sfp.Status.FEASIBLE, sfp.Status.MAX_STEPS}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("m", "n"), [(3, 2), (30, 70)])
 def test_a_run_does_not_depend_on_its_lane_or_its_neighbours(m, n, rng):
     problem, x0 = ball_and_box(m, n)

@@ -92,6 +92,7 @@ def test_what_vmap_would_change_or_refuse(move):
     assert_as_solve(sweep(method), solve_each(method))
 
 
+@pytest.mark.slow
 @pytest.mark.sample("threefry2x32", "rbg")
 @pytest.mark.parametrize("kind", ["threefry2x32", "rbg", "unsafe_rbg"])
 def test_keys_of_every_kind_can_be_swept_and_saved(kind, tmp_path):

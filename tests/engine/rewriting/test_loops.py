@@ -38,6 +38,7 @@ STEPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.sample(
     "in a branch-ROWS", "in a loop-COLUMNS", "*scan*-SCALARS", "*vmap*-COLUMNS", "after*-SCALARS", "in a loop-GPU"
 )
@@ -75,6 +76,7 @@ def test_a_search_that_would_never_end_at_a_solution_or_at_nan_is_not_begun_ther
         assert [sfp.solve(problem, method, x0, tol=0.1).steps for x0 in starts] == [0, 1, 0]
 
 
+@pytest.mark.slow
 def test_a_residual_that_needs_a_loop_survives_while_its_lane_waits(rng):
     problem = sfp.Problem(rng.normal(size=(7, 12)), sfp.sets.Space(), Ellipsoid(np.ones(7), np.diag(np.arange(1.0, 8))))
     starts = rng.normal(size=(16, 12)) * np.geomspace(1, 1e4, 16)[:, None]

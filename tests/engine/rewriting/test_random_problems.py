@@ -89,6 +89,7 @@ def random_sets(rng, n, lanes):
     return [one(n, kind) for _ in range(n if form == "as the vector" else lanes)]
 
 
+@pytest.mark.slow
 @pytest.mark.sample("0")
 @pytest.mark.seeds(4)
 def test_a_random_problem(seed):
@@ -108,6 +109,7 @@ def test_the_tables_hold_every_kind():
     assert set(operators.__all__) - set(OPERATORS) == {"Operator", "check_adjoint"}
 
 
+@pytest.mark.slow
 @pytest.mark.sample("L1Ball-2-*", "Simplex-*")
 @pytest.mark.parametrize(
     ("kind", "n", "count", "lanes", "layout"),
@@ -123,6 +125,7 @@ def test_a_list_of_sets_whose_projections_loop(kind, n, count, lanes, layout, rn
     assert check(problem, methods.Simultaneous(), lanes, rng) is layout
 
 
+@pytest.mark.thorough
 def test_a_product_of_every_set_with_a_stack_of_every_operator(rng):
     A = operators.Stack(*(make(rng, 7) for make in OPERATORS.values()))
     sizes = [len(part) for part in np.array_split(range(A.shape[0]), len(SETS))]

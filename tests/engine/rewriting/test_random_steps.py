@@ -25,6 +25,7 @@ def check_every_layout(move, n, lanes, rng, for_a_gpu=()):
         assert_as_solve(runs, solutions, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.sample("0")
 @pytest.mark.seeds(3)
 def test_a_random_step(seed):
@@ -35,10 +36,12 @@ def test_a_random_step(seed):
     check_every_layout(move, n, lanes=int(rng.choice([n, 8])), rng=rng, for_a_gpu=[LAYOUTS[seed % 3]])
 
 
+@pytest.mark.thorough
 def test_every_move(rng):
     check_every_layout(lambda *args: jnp.sin(sum(move(*args) for move in MOVES.values()) / 50), 3, 3, rng)
 
 
+@pytest.mark.thorough
 def test_every_frame_inside_a_vmap_and_outside(rng):
     def halved(x, M, key):
         return x / 2 + M[0]

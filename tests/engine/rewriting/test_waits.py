@@ -57,6 +57,7 @@ def test_a_pass_holds_no_loop_and_no_branch(problem, method, tol):
     assert plan.sizes.passes_a_trip == 16
 
 
+@pytest.mark.slow
 def test_paused_and_deferred_lanes_keep_their_steps_their_history_and_their_bits(rng):
     problem, starts = sfp.Problem(rng.normal(size=(8, 8)), Space(), Point(0.0)), rng.normal(size=(15, 8))
     order, options = rng.permutation(15), {"stop": lambda x: x[-1] > 0.8, "max_steps": 9, "history": "x"}
@@ -68,6 +69,7 @@ def test_paused_and_deferred_lanes_keep_their_steps_their_history_and_their_bits
     np.testing.assert_array_equal(runs.x[15:], runs.x[order])
 
 
+@pytest.mark.slow
 def test_max_steps_is_exact_within_a_trip_and_a_cpu_resumes_the_checkpoint(rng, tmp_path):
     problem, starts, options = ball_and_box(3, 2)[0], 10 * rng.normal(size=(9, 2)), {"tol": 1e-9, "max_steps": 33}
     with forced(backend="gpu"):
@@ -77,6 +79,7 @@ def test_max_steps_is_exact_within_a_trip_and_a_cpu_resumes_the_checkpoint(rng, 
     assert sfp.sweep(problem, CQ(0.01), {"x0": starts}, keep_x=True, checkpoint=tmp_path, **options).identical(runs)
 
 
+@pytest.mark.thorough
 def test_proofs_of_infeasibility_are_found(rng):
     A = rng.random((9, 12))
     runs, plan, _ = check(sfp.Problem(A, Ball(0.0, 1.0), Ball(A.sum(1), 1.0)), Auto(), rng.normal(size=(6, 12)))
@@ -84,6 +87,7 @@ def test_proofs_of_infeasibility_are_found(rng):
     assert (runs.status == sfp.Status.INFEASIBLE).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "backend"), [(2, "cpu"), (100, "cpu"), (100, "gpu")])
 def test_norms_neither_overflow_nor_underflow(n, backend, rng):
     class Doubling(Method):

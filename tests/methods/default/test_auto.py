@@ -55,6 +55,7 @@ def float32_blocks(rng):
     return Problem(A, Box(-5, 5), Q)
 
 
+@pytest.mark.slow
 @pytest.mark.sample("badly*-graph", "lists*-accelerated", "split*-graph", "complex*-accelerated", "float32*-graph")
 @both
 @pytest.mark.parametrize(
@@ -106,6 +107,7 @@ def test_only_sets_that_act_entry_by_entry_get_a_unit_for_each_entry(rng):
     np.testing.assert_allclose([*lengths[:3], np.sqrt(np.mean(lengths[3:] ** 2))], 1, rtol=0.2)
 
 
+@pytest.mark.thorough
 def test_the_weight_adapts_to_an_ill_conditioned_matrix(rng):
     left, right = (np.linalg.qr(rng.normal(size=(30, 30)))[0] for _ in range(2))
     A = left * np.logspace(0, -5, 30) @ right
@@ -114,6 +116,7 @@ def test_the_weight_adapts_to_an_ill_conditioned_matrix(rng):
     assert sfp.solve(problem, GraphSplitting(3.0), tol=1e-7, max_steps=3000).status == Status.MAX_STEPS
 
 
+@pytest.mark.slow
 def test_a_batch_shares_one_factorization(rng):
     A = rng.normal(size=(5, 9))
     program = str(jax.make_jaxpr(jax.vmap(lambda b: sfp.solve(Problem(A, Box(0, 1), Box(b, b + 1)))))(jnp.ones((7, 5))))
@@ -121,6 +124,7 @@ def test_a_batch_shares_one_factorization(rng):
     assert "[7,5,5]" not in program
 
 
+@pytest.mark.slow
 @pytest.mark.sample("accelerated")
 @both
 def test_derivatives_match_finite_differences(method, rng):
@@ -156,6 +160,7 @@ def test_a_weight_must_be_one_positive_number(weight):
         GraphSplitting(weight)
 
 
+@pytest.mark.slow
 @pytest.mark.sample("netlib*")
 @pytest.mark.parametrize(
     ("name", "status"), [("netlib/capri", Status.FEASIBLE), ("infeasible/refinery", Status.INFEASIBLE)]
@@ -170,6 +175,7 @@ def test_public_linear_programs(name, status, data):
     assert np.all((problem.C.lower <= solution.x) & (solution.x <= problem.C.upper))
 
 
+@pytest.mark.thorough
 @pytest.mark.sample("illc1033")
 @pytest.mark.parametrize("name", ["well1033", "illc1033"])
 def test_a_fit_on_both_sides_of_its_least_misfit(name, data):
@@ -182,6 +188,7 @@ def test_a_fit_on_both_sides_of_its_least_misfit(name, data):
     assert np.linalg.norm(A @ np.asarray(tight.x) - b.ravel()) == pytest.approx(0.752158, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.sample("float64-graph", "float32-accelerated")
 @pytest.mark.parametrize("method", [GraphSplitting(), AcceleratedCQ()], ids=["graph", "accelerated"])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -195,6 +202,7 @@ def test_a_column_of_round_off_is_not_scaled_up(method, dtype):
             np.testing.assert_allclose(solution.x, [1, 0], atol=1e-2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_the_derivative_at_a_column_of_zeros_is_that_of_the_shortest_solution(unit):
     change = jax.jacfwd(lambda A: sfp.solve(Problem(A, Space(), Point(unit))).x)(np.array([[unit, 0.0]]))

@@ -50,6 +50,7 @@ def split_equality(level):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.sample("many_kinds")
 @pytest.mark.parametrize("build", [many_kinds, split_equality])
 def test_lists_products_and_pairs_on_both_sides_of_their_limit(build):
@@ -74,6 +75,7 @@ def test_other_problems_are_refused_with_a_method_that_takes_them(problem, reaso
     assert phases_of(make_request(problem, Auto(), None)) is None
 
 
+@pytest.mark.slow
 @pytest.mark.sample("infeasible*")
 @pytest.mark.parametrize(
     ("name", "status"), [("netlib/bnl1", Status.FEASIBLE), ("infeasible/klein3", Status.INFEASIBLE)]

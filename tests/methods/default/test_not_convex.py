@@ -2,12 +2,14 @@
 
 import jax
 import numpy as np
+import pytest
 
 import sfpjax as sfp
 from sfpjax import Status
 from sfpjax.sets import Box, DoseVolume, Point, Sparsity, Sphere
 
 
+@pytest.mark.slow
 def test_leaves_a_line_of_symmetry_and_proves_only_what_the_hull_does():
     def run(value):
         return sfp.solve(sfp.Problem(np.array([[1.0, 0]]), Sphere([2, 0], 1), Point(value)))
@@ -16,6 +18,7 @@ def test_leaves_a_line_of_symmetry_and_proves_only_what_the_hull_does():
     assert run(4.0).status == Status.INFEASIBLE
 
 
+@pytest.mark.thorough
 def test_a_sweep_of_the_count_finds_the_sparsest_solution(rng):
     A, truth = rng.normal(size=(20, 40)), np.r_[1, -2, 3, np.zeros(37)]
     problem = sfp.Problem(A, Sparsity(1), Point(A @ truth))
@@ -33,6 +36,7 @@ def plan(rng, scale, most=np.inf):
     return sfp.Problem(A, Box(0, most), goals), A
 
 
+@pytest.mark.thorough
 def test_dose_volume_goals_pass_a_count_without_tolerance(rng):
     for scale in np.geomspace(1e-6, 1e6, 12):
         problem, A = plan(rng, scale)
@@ -44,6 +48,7 @@ def test_dose_volume_goals_pass_a_count_without_tolerance(rng):
     assert sfp.solve(plan(rng, 1, most=0.1)[0]).status == Status.INFEASIBLE
 
 
+@pytest.mark.thorough
 def test_a_plan_has_a_derivative(rng):
     problem, _ = plan(rng, 1)
     total = jax.jit(lambda x0: sfp.unroll(problem, None, x0, 5).x.sum())

@@ -24,6 +24,7 @@ class Pulled(Method):
         return state.advance(p.home.project((state.x + p.anchor[p.order]) / 2) + noise)
 
 
+@pytest.mark.slow
 def test_a_vector_indices_and_a_set_reach_the_step_whole():
     method = Pulled([2, 4, 6], np.array([2, 1, 0]), Ellipsoid(0.0, np.eye(3) / 100))
     np.testing.assert_allclose(sfp.unroll(PROBLEM, method, None, 1).x, [3, 2, 1])
@@ -31,6 +32,7 @@ def test_a_vector_indices_and_a_set_reach_the_step_whole():
     np.testing.assert_allclose(slope, [0.75, 0, 0])
 
 
+@pytest.mark.thorough
 def test_a_vector_and_a_whole_number_can_be_swept(rng):
     anchors, order = rng.normal(size=(4, 3)), np.arange(3)
     runs = sfp.sweep(PROBLEM, Pulled(order=order), {("anchor", "seed"): (anchors, range(4))}, max_steps=2, keep_x=True)

@@ -66,6 +66,7 @@ def test_a_step_that_returns_no_state_is_told_so(step, message):
         sfp.solve(PROBLEM, stepping(step)(), X0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "following", [State.advance, lambda state, xy: state.advance(list(xy)), lambda state, xy: State(xy, state.k + 1)]
 )

@@ -141,6 +141,7 @@ def test_an_inner_solve_that_runs_out_of_steps_is_reported():
     assert (hits(100.0), hits(0.01)) == (2, 0)
 
 
+@pytest.mark.thorough
 def test_the_prox_has_second_derivatives_in_reverse_mode():
     # Here a step takes x to x/(1 + 4λ).
     problem = sfp.Problem(np.array([[2.0]]), Space(), Point(0.0))
@@ -151,6 +152,7 @@ def test_the_prox_has_second_derivatives_in_reverse_mode():
     assert jax.jit(jax.grad(jax.grad(answer)))(0.3) == pytest.approx(6 * 16 / 2.2**4, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["CQ", "DouglasRachford", "Extrapolated", "PartialTTP"])
 def test_a_zero_operator_gives_no_infinite_step(name):
     problem = sfp.Problem(np.zeros((2, 2)), Box(0, 1), Ball(0.0, 1.0))

@@ -71,6 +71,7 @@ class Writes(Method):
         return state.advance(jnp.zeros_like(state.x) + self.fn(state.k))
 
 
+@pytest.mark.slow
 @pytest.mark.sample("schedule-True-float64", "step-False-float32")
 @pytest.mark.parametrize(("x64", "dtype"), [(True, np.float64), (True, np.float32), (False, np.float32)])
 @pytest.mark.parametrize("place", ["schedule", "step"])
@@ -95,6 +96,7 @@ def test_arithmetic_gives_pythons_values(place, x64, dtype):
         assert found.dtype == dtype, formula
 
 
+@pytest.mark.slow
 def test_a_remainder_that_is_lost_is_nan():
     values = jax.vmap(lambda k: value_at(lambda k: 2**k % 3, k, np.float64))(np.int32([5, 6, 70]))
     np.testing.assert_array_equal(values, [2, 1, np.nan])
@@ -119,6 +121,7 @@ USES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use", USES)
 def test_it_is_still_an_integer(use):
     steps, fn = np.arange(6, dtype=np.int32), USES[use]
@@ -144,6 +147,7 @@ class Sums(Method):
         return Own(state.total + term, state.k + 1, state.x + term)
 
 
+@pytest.mark.slow
 def test_every_route_takes_a_users_step_alike():
     problem, x0, steps = sfp.Problem(np.eye(1), Box(-np.inf, np.inf), Point([-1.0])), np.zeros(1), 2100
     total = math.fsum(1 / (k + 2) ** 3 + (k + 1) ** -2 + 1 / 2**k for k in range(steps))
@@ -157,6 +161,7 @@ def test_every_route_takes_a_users_step_alike():
         np.testing.assert_allclose(value, total, rtol=1e-13, err_msg=route)
 
 
+@pytest.mark.slow
 def test_a_papers_weights_run_as_their_floating_point_spelling(rng):
     A = rng.normal(size=(4, 6))
     problem = sfp.Problem(A, Box(-1, 1), Point(A @ rng.uniform(-0.5, 0.5, 6)))

@@ -46,6 +46,7 @@ def polyhedral(rng, number):
     return problem, np.vstack([G, H @ A]), np.concatenate([g, h])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", TAKE_LISTS)
 def test_first_iterates_are_the_papers(kind):
     (problem, setting), (iteration, parameters) = mixed_lists(), TAKE_LISTS[kind]
@@ -104,6 +105,7 @@ def test_a_split_equality_takes_lists_of_unequal_length():
     assert np.all((x > 1.2 - 1e-8) & (x < 1.5 + 1e-8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in STANDALONE if name != "InteriorPoint"])  # it refuses the ball
 def test_a_method_takes_lists_or_names_those_that_do(name):
     problem = sfp.Problem(A, [Ball(CENTER, 1.0), Box(-9, 9)], Box(-1, 1))

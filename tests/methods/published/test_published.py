@@ -87,6 +87,7 @@ def kinds_of(name):
     return pytest.mark.parametrize("kind", [kind for method, kind in CASES if method == name])
 
 
+@pytest.mark.slow
 @sample
 @pytest.mark.parametrize(("name", "kind"), CASES)
 def test_first_iterates_are_the_papers(name, kind):

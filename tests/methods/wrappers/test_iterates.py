@@ -123,6 +123,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_iterates_are_the_transcriptions(name):
     method, make = CASES[name]
@@ -153,6 +154,7 @@ def test_lists_of_level_sets_are_relaxed_at_the_moved_point():
     assert_allclose(iterates(Inertial(SSPA(0.16)), problem, STARTS, STEPS), expected, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_split_equality_moves_as_its_joined_vector():
     def wrapped(split, objective, f):
         inner = Superiorized(Anderson(CQ(GAMMA), 2), objective)
@@ -164,6 +166,7 @@ def test_a_split_equality_moves_as_its_joined_vector():
     assert_allclose(iterates(on_pair, pair, (STARTS[:, :3], STARTS[:, 3:]), 4), joined, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_anderson_is_far_faster_on_complex_matrices_in_single_precision(rng):
     matrix = (rng.normal(size=(6, 12, 2)) @ [1, 1j] * np.geomspace(1, 0.1, 6)[:, None]).astype(np.complex64)
     operator = sfp.operators.Compose(matrix, sfp.operators.Identity((3, 4)))
@@ -192,6 +195,7 @@ def test_superiorization_lowers_the_variation_of_a_feasible_point(rng):
     assert variation(lowered.x) < 0.7 * variation(plain.x)
 
 
+@pytest.mark.slow
 def test_derivatives_match_differences_and_stay_finite_at_rest():
     derivatives = Derivatives(lambda problem, method, x0: sfp.unroll(problem, method, x0, 4).x)
     _, gradient, _ = derivatives.check(ball_and_box(), every_wrapper(CQ(GAMMA)), STARTS[3], rtol=1e-5)
@@ -226,6 +230,7 @@ class Shaken(NamedTuple):
         return Noisy(state.x + velocity, key, state.calls + 1, velocity)
 
 
+@pytest.mark.slow
 def test_keys_counters_and_velocities_pass_through_a_sweep():
     plain = sfp.unroll(ball_and_box(), Shaken(), STARTS[5], 3, history="x").history
     moves = np.diff(plain, axis=0)

@@ -37,6 +37,7 @@ def test_ranges_and_warnings_go_by_keys():
         warn_about_parameters(nested(0.1, 2, 5), ball_and_box())
 
 
+@pytest.mark.slow
 def test_a_sweep_sets_warns_of_records_and_saves_inner_parameters(tmp_path):
     def sweep(method):
         grid = {"method.momentum": [0.2, 0.6], "gamma": [0.3, 0.5]}
@@ -103,6 +104,7 @@ def test_bad_method_files(tmp_path, name, parameters, message):
         sfp.load_method(path)
 
 
+@pytest.mark.slow
 def test_tune_fits_inner_parameters_by_their_keys():
     given = Inertial(Inertial(CQ(), 0.05), 0.1)
     tuning = sfp.tune(ball_and_box(), given, STARTS, fields=["method.momentum", "method.gamma"], epochs=20, tol=1e-8)
