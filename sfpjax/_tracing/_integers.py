@@ -58,6 +58,8 @@ class Unbounded(NamedTuple):
         direct = (size == 0) | (abs(bits) < -jnp.finfo(size.dtype).minexp)
         exponent = jnp.where(size == 0, 0, jnp.floor(bits))
         mantissa = jnp.where(direct, _scaled(size**times, -exponent), 2 ** (bits - exponent))
+        # JAX reads only six bits of the exponent, which keeps a power's last eight bits only for an odd base.
+        wrapped = jnp.where((times >= 64) & (self.wrapped % 2 == 0), 0, wrapped)
         sign = jnp.where((self.mantissa < 0) & (n.wrapped % 2 == 1), -1, 1)
         return Unbounded(wrapped, self.fits & ((times >= 0) | (size == 1)), sign * mantissa, exponent).holding(wrapped)
 
@@ -129,7 +131,8 @@ def _run(
         results, made = _apply(eqn, operands, taken, given) if follows else (_bind(eqn, operands), [None] * any(taken))
         if place in powers and any((power := read(powers[place]))[1]):
             base, exponent = _filled(power[0], power[2])
-            made = [base.power(exponent, results[0])]
+            raised = base.power(exponent, results[0])
+            results, made = [raised.wrapped], [raised]
         values.update(zip(eqn.outvars, results, strict=True))
         followed |= {v: number for v, number in zip(eqn.outvars, made, strict=False) if number or _is_integer(v.aval)}
     results, _, unbounded = read(jaxpr.outvars)
@@ -266,8 +269,8 @@ def _floor_divide(a: Unbounded, b: Unbounded) -> Unbounded:
 
 
 def _remainder(a: Unbounded, b: Unbounded) -> Unbounded:
-    """Wrapping keeps the remainder by a power of 2. Any other is lost with the last digits, and is NaN."""
-    known = b.fits & (a.fits | (b.wrapped & (b.wrapped - 1) == 0))
+    """Wrapping keeps the remainder by a power of 2 up to 256. Any other is lost with the last digits, and is NaN."""
+    known = b.fits & (a.fits | (256 % b.wrapped == 0))
     wrapped = a.wrapped % b.wrapped
     return Unbounded(wrapped, known, jnp.where(known, wrapped.astype(float), jnp.nan)).holding(wrapped)
 

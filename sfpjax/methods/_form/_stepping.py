@@ -68,10 +68,16 @@ def _with_python_index(method: PyTree, state: PyTree, params: PyTree) -> PyTree:
     def step(k: Array) -> PyTree:
         return method.step(jax.tree.unflatten(structure, [*leaves[:place], k, *leaves[place + 1 :]]), params)
 
-    # JAX divides 32-bit integers in single precision.
-    if any(leaf.dtype in (jnp.float64, jnp.complex128) for leaf in jax.tree.leaves(state.x)):
-        with contextlib.suppress(TypeError):  # as from a lax.cond with k in one branch and an int32 in the other
-            return with_python_integers(step, jnp.asarray(k, int), weak_type=True)
+    def with_wide_index() -> PyTree:
+        return with_python_integers(step, jnp.asarray(k, int), weak_type=True)
+
+    def is_double(state: PyTree) -> bool:
+        return any(leaf.dtype in (jnp.float64, jnp.complex128) for leaf in jax.tree.leaves(state.x))
+
+    # JAX divides 32-bit integers in single precision, and cuts a constant such as 10**10 down to them.
+    with contextlib.suppress(TypeError, AttributeError):  # as from a lax.cond between k and an int32
+        if is_double(state) or (jax.enable_x64.value and not is_double(jax.eval_shape(with_wide_index))):
+            return with_wide_index()
     return with_python_integers(step, jnp.asarray(k), weak_type=jax.typeof(k).weak_type)
 
 

@@ -35,6 +35,7 @@ ARITHMETIC = [
     "k ** 7",
     "k ** 7 // 3",
     "k ** 7 % 4",
+    "2 ** k % 4 + 3 ** k % 256 + (-1) ** 2 ** k",
     "k ** 9 / (k ** 9 + 5)",
     "1 / (k * k * k * k * k + 1)",
     "1 / (100_000 * k + 1)",
@@ -94,6 +95,12 @@ def test_arithmetic_gives_pythons_values(place, x64, dtype):
         )
         np.testing.assert_allclose(found, expected, rtol=rtol, atol=4 * kind.tiny, err_msg=formula)
         assert found.dtype == dtype, formula
+
+
+def test_a_large_constant_is_not_cut_down_in_a_float32_step():
+    method, state = Writes(lambda k: (k + 10**10) / (k + 10**11)), State(jnp.float32(0), jnp.int32(0))
+    x = jax.jit(lambda state: take_step(method, state, None).x)(state)
+    assert x.dtype == np.float32 and x == np.float32(0.1)
 
 
 @pytest.mark.slow
