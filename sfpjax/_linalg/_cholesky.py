@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import IN_BOUNDS, matmul, ratio
-from sfpjax._linalg._gram import Gram, Map
+from sfpjax._linalg._gram import Gram, Map, require_room
 from sfpjax.operators import Dense, Triplets
 
 Way = Literal["blocks", "pairs", "sample"]
@@ -88,6 +88,7 @@ class Cholesky(eqx.Module):
     def upper(self, weights: PyTree) -> Array:
         """Σ wᵢaᵢaᵢᵀ, with no derivative. Only the upper triangle is sure to be filled."""
         weights = lax.stop_gradient(weights)
+        require_room(3 * self.side**2, weights.dtype, f"A dense factor with the side {self.side:,}")
         if self.way == "pairs":
             return self._by_pairs(weights)
         length = _block_length(self.side, self.lines)

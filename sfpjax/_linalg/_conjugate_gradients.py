@@ -61,26 +61,28 @@ def conjugate_gradients(
 
 
 def refined_solve(
-    gram: Gram, right_side: Array, precondition: Map, max_steps: int, tol: Array | float
+    gram: Gram, right_side: Array, precondition: Map, max_steps: int, tol: Array | float, *, exact: bool = False
 ) -> tuple[Array, Array]:
     """The v with Gv = right_side, and B*v, by a few conjugate gradient steps in a loop that can be differentiated.
 
-    It ends once ⟨r, Pr⟩ is below `tol`, or at round-off.
+    It ends once ⟨r, Pr⟩ is below `tol`, or at round-off. If P is `exact` but for round-off and regularization, a step
+    of length α leaves at most about |1 − α| of that error, which spares the solve that would measure it.
     """
-    round_off = float(jnp.finfo(right_side.dtype).eps) ** 1.25
+    eps = float(jnp.finfo(right_side.dtype).eps)
 
     def step(before: _Iterate, image: Array, goal: Array, active: Array) -> tuple[_Iterate, Array, Array, Array]:
         now = before.turned(precondition, active)
-        goal = jnp.where(before.error > 0, goal, jnp.clip(tol, round_off * now.error, _LEAST_REDUCTION**2 * now.error))
+        goal = jnp.where(before.error > 0, goal, jnp.clip(tol, eps**1.25 * now.error, _LEAST_REDUCTION**2 * now.error))
 
-        def move() -> tuple[_Iterate, Array]:
+        def move() -> tuple[_Iterate, Array, Array]:
             along = gram.adjoint(now.direction)
             product = gram.product(now.direction, along)
             length = ratio(now.error, inner(now.direction, product))
-            return now.moved(length, product), jax.tree.map(lambda old, new: old + length * new, image, along)
+            left = now.error * (abs(1 - length) + eps if exact else 1)
+            return now.moved(length, product), image + length * along, left > goal
 
-        moved, image_moved = when_any(now.error > goal, move, (now, image))
-        return moved, image_moved, goal, now.error > goal
+        moved, image_moved, goes_on = when_any(now.error > goal, move, (now, image, jnp.array(False)))
+        return moved, image_moved, goal, goes_on
 
     start, no_image = _Iterate.begin(right_side), jax.tree.map(jnp.zeros_like, jax.eval_shape(gram.adjoint, right_side))
     first = start, no_image, start.error, jnp.array(True)

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from sfpjax._core import irregular, matmul, norm, positive_part
-from sfpjax._linalg._gram import Gram, Map
+from sfpjax._linalg._gram import Gram, Map, require_room
 from sfpjax._linalg._graph import ScaledOperator
 from sfpjax.operators import gram_spectrum
 
@@ -59,6 +59,7 @@ class Inverse(eqx.Module):
 def _gram_matrix(A: ScaledOperator) -> Array:
     """BB*, a block of columns at a time."""
     gram, (side, other_side) = A.gram(), A.sides
+    require_room(4 * side**2, A.dtype, f"A dense factor with the side {side:,}")
     blocks = -(-side // max(_BLOCK // other_side, 1))
     width = -(-side // blocks)
 

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import when_differentiating
+from sfpjax._host import TooLarge, memory_limit
 
 Map = Callable[[PyTree], PyTree]
 
@@ -47,3 +49,9 @@ class GramSolver(Protocol):
 
     def factorize(self, gram: Gram) -> Map:
         """The function v ↦ G⁻¹v."""
+
+
+def require_room(numbers: float, dtype: np.dtype, factor: str) -> None:
+    """Raise while tracing, and so before anything is allocated, if a factor's numbers cannot be held."""
+    if (needed := numbers * np.finfo(dtype).bits / 8) > (limit := memory_limit())[0]:
+        raise TooLarge(f"{factor} needs {needed / 1e9:,.1f} GB, and the limit is {limit[1]}. AcceleratedCQ needs none.")

@@ -14,6 +14,7 @@ from sfpjax._linalg._sparse import SparseCholesky, sparse_analysis
 from sfpjax.operators import Dense, Operator, Triplets
 
 _MAX_STEPS = {"exact": 6, "sampled": 32}  # of conjugate gradients, by the kind of factor that preconditions them
+_SPARSE_SHARE = 1e-8  # of the tolerance: a sparse solve costs much beside its factor, and more digits save no step
 
 
 class NormalEquations(eqx.Module):
@@ -29,7 +30,7 @@ class NormalEquations(eqx.Module):
     def factorize(self, M: Operator, weights: Array) -> Callable[[Array, Array | float], Array]:
         """The function that takes (g, tol) to the w = (x, Mx) that minimizes ½⟨w, weights·w⟩ + ⟨g, w⟩.
 
-        The weights of x must be positive. With a factor of sampled rows, the value may exceed the least by about `tol`.
+        The weights of x must be positive. With a sparse or sampled factor, the value may exceed the least by `tol`.
         """
         of_x, of_rows = jnp.split(weights, [M.shape[1]])
         if tall := M.shape[0] > M.shape[1]:
@@ -41,13 +42,18 @@ class NormalEquations(eqx.Module):
         sample = self.solver.sample(of_rows * self.squared_lengths) if isinstance(self.solver, Cholesky) else None
         precondition = self.solver.factorize(gram if sample is None else gram._replace(weights=of_rows * sample))
 
+        def refined(v: Array, tol: Array | float) -> tuple[Array, Array]:
+            if isinstance(self.solver, SparseCholesky):
+                return refined_solve(gram, v, precondition, _MAX_STEPS["exact"], _SPARSE_SHARE * tol, exact=True)
+            limits = (_MAX_STEPS["exact"], 0.0) if sample is None else (_MAX_STEPS["sampled"], tol)
+            return refined_solve(gram, v, precondition, *limits)
+
         def solve(g: Array, tol: Array | float) -> Array:
             for_x, for_rows = jnp.split(g, [M.shape[1]])
-            limits = (_MAX_STEPS["exact"], 0.0) if sample is None else (_MAX_STEPS["sampled"], tol)
             if tall:
-                return jnp.concatenate(refined_solve(gram, -for_x - M._adjoint(for_rows), precondition, *limits))
+                return jnp.concatenate(refined(-for_x - M._adjoint(for_rows), tol))
             right_side = for_rows * gram.diagonal - M._apply(for_x * over_x)
-            multiplier, pulled_back = refined_solve(gram, right_side, precondition, *limits)
+            multiplier, pulled_back = refined(right_side, tol)
             # Mx comes from the multiplier: the round-off of a product would be magnified by large weights.
             return jnp.concatenate([-(for_x + pulled_back) * over_x, (multiplier - for_rows) * gram.diagonal])
 

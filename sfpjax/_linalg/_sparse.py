@@ -19,11 +19,12 @@ from sfpjax._core import IN_BOUNDS, matmul
 from sfpjax._linalg._analysis import Analysis, Fill, Plan, analyse, dense_fill
 from sfpjax._linalg._cholesky import cholesky, cholesky_solve, gram_cost, regularized
 from sfpjax._linalg._conjugate_gradients import refined_solve
-from sfpjax._linalg._gram import Gram, Map
+from sfpjax._linalg._gram import Gram, Map, require_room
 from sfpjax._tracing import default_platform, one_at_a_time
-from sfpjax.operators import Dense, Triplets
+from sfpjax.operators import Dense, Operator, Sparse, Triplets, as_matrix
 
 _LEAST_SIDE = 128  # below it, a dense factor costs next to nothing
+DENSE_UP_TO, _GAIN = 3500, 4  # the largest side of a dense factor that pays, and what a sparse one must gain there
 _REFINEMENTS = 6
 
 
@@ -32,17 +33,23 @@ def sparse_analysis(matrix: Dense | Triplets) -> Analysis | None:
     if isinstance(matrix, Dense) or min(matrix.shape) < _LEAST_SIDE or (pattern := matrix.pattern()) is None:
         return None
     analysis = analyse(pattern)
-    return analysis if analysis and analysis.fill.work < _dense_fill(matrix).work else None
+    return analysis if analysis and analysis.fill.work < _dense_work(matrix) else None
 
 
-def least_fill(matrix: Dense | Triplets) -> Fill:
-    """What the cheaper of the two Cholesky factors costs."""
-    return analysis.fill if (analysis := sparse_analysis(matrix)) else _dense_fill(matrix)
+def sparse_fill(A: Operator, below: int = 0) -> Fill | None:
+    """The cost of a sparse factor for A with so many dense rows below it, if that is far better than a dense one.
+
+    A slight gain does not count where a dense factor fits, since a batch solves with that by products of matrices.
+    """
+    if Sparse not in A._structure().kinds or not A._structure().is_explicit:
+        return None
+    if (analysis := sparse_analysis(matrix := as_matrix(A, jnp.zeros((below, A.shape[1]))))) is None:
+        return None
+    return analysis.fill if min(A.shape) > DENSE_UP_TO or _GAIN * analysis.fill.work < _dense_work(matrix) else None
 
 
-def _dense_fill(matrix: Dense | Triplets) -> Fill:
-    work, numbers = dense_fill(min(matrix.shape))
-    return Fill(work + gram_cost(matrix.shape, matrix._structure().stored)[0], numbers)
+def _dense_work(matrix: Dense | Triplets) -> float:
+    return dense_fill(min(matrix.shape)).work + gram_cost(matrix.shape, matrix._structure().stored)[0]
 
 
 class Factor(NamedTuple):
@@ -51,7 +58,7 @@ class Factor(NamedTuple):
     scale: Array
     below: Array  # the tiles of L, whose diagonal tiles are I, in the order of the substitution's tape
     pivots: Array  # for each diagonal tile of D, the R with D⁻¹ = RRᵀ
-    rest: Array  # the upper Cholesky factor of the dense block
+    rest: Array  # the upper Cholesky factor of the dense block; flat, or XLA would copy it for each solve
     correction: tuple[Array, Array] | None = None  # Z = US⁻¹ for the long lines U, and the Cholesky factor of I + UZᵀ
 
 
@@ -65,6 +72,7 @@ class SparseCholesky(eqx.Module):
         """For a matrix that has a `sparse_analysis`, with each stored value times its scale."""
         analysis = sparse_analysis(matrix)
         assert analysis and isinstance(matrix, Triplets)
+        require_room(analysis.fill.numbers, matrix.values.dtype, f"A sparse factor with the side {min(matrix.shape):,}")
         self.plan, values = analysis.plan, lax.stop_gradient(matrix.values * scales)
         self.values = jnp.zeros(len(self.plan.line), values.dtype).at[self.plan.entry].add(values, **IN_BOUNDS)
 
@@ -130,9 +138,11 @@ def _times_transposed(a: Array, b: Array) -> Array:
     return functools.reduce(jnp.add, (a[..., :, None, k] * b[..., None, :, k] for k in range(a.shape[-1])))
 
 
-def _times(a: Array, x: Array) -> Array:
-    """ax for stacks of tiles and of vectors."""
-    return functools.reduce(jnp.add, (a[..., k] * x[..., k, None] for k in range(a.shape[-1])))
+def _times(a: Array, x: Array, *, transposed: bool = False) -> Array:
+    """ax or aᵀx for stacks of tiles and of vectors."""
+    return functools.reduce(
+        jnp.add, ((a[:, k] if transposed else a[..., k]) * x[:, k, None] for k in range(x.shape[1]))
+    )
 
 
 def _scaled(tiles: Array, pivots: Array) -> Array:
@@ -173,9 +183,9 @@ def _factor(plan: Plan, values: Array, diagonal: Array | float, weights: Array |
         tiles = lax.scan(_step, tiles.reshape(blank.shape).at[units].add(ones, **IN_BOUNDS), plan.operations)[0]
         block = tiles[first:-1].reshape(rest, rest, size, size).transpose(1, 3, 0, 2).reshape(rest * size, -1)
         upper = lax.linalg.cholesky(block.T, symmetrize_input=False).T  # transposed, it is in LAPACK's layout
-        return (tiles[:first], upper), jnp.isfinite(tiles[plan.stored : first].sum() + upper[-1, -1])
+        return (tiles[:first], upper.ravel()), jnp.isfinite(tiles[plan.stored : first].sum() + upper[-1, -1])
 
-    tiles, upper = regularized(attempt, (blank[:first], jnp.zeros((rest * size,) * 2, values.dtype)))
+    tiles, upper = regularized(attempt, (blank[:first], jnp.zeros((rest * size) ** 2, values.dtype)))
     pivots, (_, column, slot) = tiles[plan.stored :], plan.substitution
     below = _times_transposed(tiles.at[slot].get(mode="fill", fill_value=0), _take(pivots, column))
     factor = Factor(scale, below, pivots, upper)
@@ -196,11 +206,12 @@ def _substitute(plan: Plan, factor: Factor, v: Array) -> Array:
 
     def backward(x: Array, step: PyTree) -> tuple[Array, None]:
         tiles, row, column = step
-        return forward(x, (tiles.mT, column, row))
+        return x.at[column].add(-_times(tiles, _take(x, row), transposed=True), **IN_BOUNDS), None
 
     tape = factor.below, *plan.substitution[:2]
     x = jnp.zeros(len(plan.diagonal) * plan.tile, v.dtype).at[plan.position].add(v, **IN_BOUNDS)
     sparse, rest = jnp.split(lax.scan(forward, x.reshape(-1, plan.tile), tape)[0], [plan.sparse])
-    sparse, rest = _times(factor.pivots, _times(factor.pivots.mT, sparse)), cholesky_solve(factor.rest, rest.ravel())
+    sparse = _times(factor.pivots, _times(factor.pivots, sparse, transposed=True))
+    rest = cholesky_solve(factor.rest.reshape(rest.size, rest.size), rest.ravel())
     x = lax.scan(backward, jnp.concatenate([sparse, rest.reshape(-1, plan.tile)]), tape, reverse=True)[0]
     return _take(x.ravel(), plan.position)

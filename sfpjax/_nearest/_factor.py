@@ -11,6 +11,7 @@ from sfpjax._linalg import Inverse, ScaledOperator
 from sfpjax._nearest._lifted import Lifted
 from sfpjax._problem import both_sets, counts, origin, over, times
 from sfpjax.methods import AcceleratedCQ, Auto
+from sfpjax.operators import without_patterns
 from sfpjax.sets import Set, blockwise, entry_bounds
 
 
@@ -73,7 +74,7 @@ def factor_of(lifted: Lifted, kept: Factor | None = None) -> Factor:
     """
     problem = lifted.problem
     equalities = _throughout_batch(blockwise(problem.Q, _equalities, origin(problem).y))
-    if isinstance(Auto().choose(problem), AcceleratedCQ):
+    if isinstance(Auto().choose(without_patterns(problem)), AcceleratedCQ):
         return Factor(equalities, None)
     A = Fit(lifted, Factor(equalities, None)).scaled
     if kept is None:

@@ -94,13 +94,14 @@ def run_in_stages(request: Request) -> Solution:
     request = delegated(request)
     phases, first = phases_of(request), first_phase(request)
     can, levels = capabilities(first.method), _levels(first, phases is not None)
-    if can.separation is None or can.factorizes == "each step":
+    if can.separation is None or (can.factorizes == "each step" and phases is None):
         return compiled(run_whole, level=None if can.separation is None else levels.factors)(request).solution
 
     until = np.int32(FIRST_ATTEMPT if phases is None else phases.handover)
-    # This stage checks no certificate, so short sums in float64 have digits to spare.
+    # A small problem's first stage checks no certificate, so short sums in float64 have digits to spare.
     tree_sums = levels.first != 0 or jnp.finfo(request.dtype).bits < 64
-    job, run, _ = stage = compiled(_first_stage, level=levels.initial, tree_sums=tree_sums)(first, until)
+    may_prove = can.factorizes == "each step" and levels.factors > 0  # too costly to compile twice
+    job, run, _ = stage = compiled(_first_stage, level=levels.initial, tree_sums=tree_sums)(first, until, may_prove)
     if phases is not None and not stage.is_over:
         if run.steps.item() < until:
             job, run, _ = stage = compiled(_stage, level=levels.first)(job, run, until)
@@ -118,8 +119,8 @@ def _second_in_stages(phases: Phases, job: Job, run: Run, x0: PyTree, level: int
     return compiled(_stage, level=level)(stage.job, stage.run)
 
 
-def _first_stage(request: Request, until: ArrayLike) -> _Stage:
-    return _stage(*start(request), until, may_prove=False)
+def _first_stage(request: Request, until: ArrayLike, may_prove: bool) -> _Stage:
+    return _stage(*start(request), until, may_prove=may_prove)
 
 
 def _second_stage(phases: Phases, job: Job, run: Run, x0: PyTree, *, may_prove: bool) -> _Stage:
@@ -161,7 +162,7 @@ def _levels(first: Request, has_handover: bool) -> _OptimizationLevels:
     level = 0 if entries <= _SMALL else None
     if not any(issubclass(kind, Sparse) for kind in A._structure().kinds):
         return _OptimizationLevels(level, level, factors)
-    if has_handover and capabilities(first.method).factorizes == "once":
+    if has_handover and capabilities(first.method).factorizes != "never":
         return _OptimizationLevels(factors, factors, factors)
     # Sparse products wait for memory, so a few initial steps do not repay full optimization at any size.
     return _OptimizationLevels(1 if level is None else level, level, factors)

@@ -152,6 +152,6 @@ def _replay_answering_phase(
     @jax.checkpoint
     def by_second() -> PyTree:
         job, run = start(dataclasses.replace(request, method=phases.second))
-        return iterate(job, run, phases.most_second_steps, steps[1])[0].state.x
+        return iterate(job, run, phases.most_second_steps or limit, steps[1])[0].state.x
 
     return job, when_any(steps[1] > 0, by_second, iterate(job, run, limit, steps[0])[0].state.x)

@@ -1,26 +1,23 @@
 """A sweep's results: their size, their arrays, the labelled Dataset, and which of its runs diverged."""
 
-import contextlib
 import dataclasses
-import functools
 import json
 import math
 import re
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 from jax import lax
 from jaxtyping import Array, PyTree
 
 import sfpjax
 from sfpjax._core import is_key, is_numeric
 from sfpjax._engine import Columns
+from sfpjax._host import TooLarge, memory_limit
 from sfpjax._problem import first_point, prepare, standard_form
 from sfpjax._run import FUNCTION, Status, finish, start
 from sfpjax._sweep._paths import Path as Place, children, key_of
@@ -33,19 +30,13 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 MOST_RUNS = 2**31 - 1
-SHARE_OF_MEMORY = 0.75
 TAKEN = ("steps", "status", "residual", "bound_hits", "tol", "x", "y", "history")
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ALSO_TAKEN = ("step", "history_x", "history_y")
 _ORDER = ("steps", "status", "residual")
 _GROWTH, _LARGE = 100, 1e3  # a run has diverged if its residual has grown so many times, and is so large
 _SAMPLE = 64
 _UNKNOWN_START = 1e6  # for results that do not say
-
-
-class TooLarge(ValueError, MemoryError):
-    """The grid is wrong for this machine, whichever of the two a caller expects."""
 
 
 def refuse_if_too_large(runs: Runs) -> None:
@@ -61,14 +52,14 @@ def refuse_if_too_large(runs: Runs) -> None:
         )
         extras |= {"history": history, "measures": measures}
     needed = runs.size * (4 + 1 + number * (1 + (base.tol is None)) + sum(extras.values()))
-    allowed = SHARE_OF_MEMORY * _memory()
+    allowed, in_words = memory_limit()
     if needed <= allowed and runs.size <= MOST_RUNS:
         return
     drop = "".join(f"leave out {option}, " for option, size in extras.items() if size)
     raise TooLarge(
         f"The grid has {' × '.join(f'{n:,}' for n in runs.shape)} = {runs.size:,} runs, whose results need "
-        f"{needed / 1e9:,.1f} GB. The limits are {allowed / 1e9:,.1f} GB ({SHARE_OF_MEMORY:.0%} of this machine's "
-        f"memory) and {MOST_RUNS:,} runs. To fit, {drop}use fewer values, or sweep the grid in parts."
+        f"{needed / 1e9:,.1f} GB. The limits are {in_words} and {MOST_RUNS:,} runs. "
+        f"To fit, {drop}use fewer values, or sweep the grid in parts."
     )
 
 
@@ -83,15 +74,6 @@ def refuse_taken_names(runs: Runs, dims: Iterable[str]) -> None:
     for name in runs.base.monitor.names:
         if name in (*TAKEN, *_ALSO_TAKEN, *dims) or re.fullmatch(r"[xy]_\d+", name):
             raise ValueError(f"The results have a variable or a dimension named {name!r}, so rename that measure.")
-
-
-@functools.cache
-def _memory() -> int:
-    limits = [psutil.virtual_memory().total]
-    for file in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(file).read_text()))
-    return min(limits)
 
 
 class Results:

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sparse
 from jax.experimental.sparse import BCOO
 
-from sfpjax._linalg import Gram, NormalEquations, ShiftedFactors, SparseCholesky, least_fill, sparse_analysis
+from sfpjax._linalg import Gram, NormalEquations, ShiftedFactors, SparseCholesky, sparse_analysis, sparse_fill
 from sfpjax.operators import Diagonal, Sparse, Stack, as_matrix
 
 
@@ -97,6 +97,8 @@ def test_a_chain_is_eliminated_in_few_steps_and_its_analysis_is_kept():
 
 
 def test_a_matrix_that_fills_in_gets_no_sparse_factor(rng):
-    full = matrix_of(sparse.random_array((300, 600), density=0.1, rng=rng))
-    assert sparse_analysis(full) is None
-    assert least_fill(full).numbers >= 300**2 > 10 * least_fill(matrix_of(chain(301))).numbers
+    assert sparse_analysis(matrix_of(sparse.random_array((300, 600), density=0.1, rng=rng))) is None
+    slightly_sparse = sparse.random_array((600, 1200), density=0.008, rng=rng)
+    assert sparse_analysis(matrix_of(slightly_sparse))
+    assert sparse_fill(Sparse(slightly_sparse)) is None
+    assert sparse_fill(Sparse(chain(301))).numbers < 300**2 / 3

@@ -5,19 +5,27 @@ import numpy as np
 from jaxtyping import PyTree
 
 from sfpjax._core import cast
-from sfpjax._problem import AnyProblem, Problem, both_sets, polyhedral_relaxation, prepare
-from sfpjax._proof import Separation
+from sfpjax._linalg import DENSE_UP_TO
+from sfpjax._problem import (
+    AnyProblem,
+    Problem,
+    both_sets,
+    extra_rows,
+    polyhedral_relaxation,
+    prepare,
+    why_not_polyhedral,
+)
+from sfpjax._proof import Separation, can_be_proved_infeasible
 from sfpjax._tracing import cached_trace, outline
 from sfpjax.methods._default._accelerated import AcceleratedCQ
-from sfpjax.methods._default._graph_splitting import GraphSplitting, factor_side
-from sfpjax.methods._default._handover import handover_step
+from sfpjax.methods._default._graph_splitting import GraphSplitting, factor_side, has_sparse_factor
+from sfpjax.methods._default._handover import LATEST, handover_step
 from sfpjax.methods._default._interior import MOST_STEPS, InteriorParams, InteriorPoint
 from sfpjax.methods._default._quasi_newton import QuasiNewton
 from sfpjax.methods._form import Capabilities, Method, Phases, capabilities
 from sfpjax.operators import Dense, Linear, Sparse
 
-# The largest sides of a factor that pay: for a stored matrix, and for products that cost little or are opaque.
-_STORED_UP_TO, _MATRIX_FREE_UP_TO = 3500, 512
+_MATRIX_FREE_UP_TO = 512  # the largest side of a dense factor that pays, if products cost little or are opaque
 
 
 class _OnRelaxation(InteriorPoint):
@@ -28,6 +36,13 @@ class _OnRelaxation(InteriorPoint):
 
     def _capabilities(self) -> Capabilities:
         return super()._capabilities()._replace(is_step=lambda before, after: False)
+
+
+class _Leading(InteriorPoint):
+    """`InteriorPoint` before another method. Its rest after a stall is no short step: that method has yet to try."""
+
+    def _capabilities(self) -> Capabilities:
+        return super()._capabilities()._replace(is_step=lambda before, after: ~after.stalled)
 
 
 class AutoParams(eqx.Module):
@@ -42,14 +57,16 @@ class Auto(Method):
     """The default: `GraphSplitting` where its factorization pays, else `AcceleratedCQ`.
 
     A polyhedral problem that these leave open for as long as `InteriorPoint` would need is handed over to that.
+    Where a sparse factor is cheap, `InteriorPoint` goes first.
     It takes every kind of problem, has no parameters, and can prove a problem infeasible. For dose-volume goals
     in Q it runs L-BFGS instead. Of a problem that is not convex, `InteriorPoint` gets the polyhedral sets, to look
     for a conflict among them.
     """
 
-    def choose(self, problem: AnyProblem) -> GraphSplitting | AcceleratedCQ:
-        """The method that starts on this problem. Only the shape and the kinds of A and Q decide."""
-        return method.first if isinstance(method := _method_for(problem), Phases) else method
+    def choose(self, problem: AnyProblem) -> GraphSplitting | AcceleratedCQ | InteriorPoint:
+        """The method that starts on this problem. Only shapes, A's pattern and the kinds of A, C and Q decide."""
+        first = method.first if isinstance(method := _method_for(problem), Phases) else method
+        return InteriorPoint() if isinstance(first, _Leading) else first
 
     def prepare(self, problem: AnyProblem) -> PyTree:
         method = _method_for(problem := prepare(problem))
@@ -79,13 +96,23 @@ def _method_for(problem: AnyProblem, dtype: np.dtype | None = None) -> PyTree:
 def _chosen(problem: Problem) -> PyTree:
     kinds, side = problem.A._structure().kinds, factor_side(problem)
     stored = Linear not in kinds and not kinds.isdisjoint({Dense, Sparse})
+    before_sparse = handover_step(problem) if has_sparse_factor(problem) else None
     first: Method
     if QuasiNewton.suits(problem):
         first, side = QuasiNewton(), 0
-    elif side <= (_STORED_UP_TO if stored else _MATRIX_FREE_UP_TO):
+    elif before_sparse == 0 or side <= (DENSE_UP_TO if stored else _MATRIX_FREE_UP_TO):
         first = GraphSplitting()
     else:
         first, side = AcceleratedCQ(), 0
-    if not (handover := handover_step(problem, side)):
+
+    is_convex, relaxed = both_sets(problem).is_convex, polyhedral_relaxation(problem)
+    if why_not_polyhedral(relaxed) or not (is_convex or can_be_proved_infeasible(relaxed)):
+        hands_over = before_sparse and type(first) is AcceleratedCQ
+        return Phases(first, GraphSplitting(), before_sparse or 0, None) if hands_over else first
+    if (handover := handover_step(relaxed, side, extra_rows(relaxed))) is None:
         return first
-    return Phases(first, InteriorPoint() if both_sets(problem).is_convex else _OnRelaxation(), handover, MOST_STEPS)
+    if not is_convex:  # the relaxation is there for a proof, which must not delay the runs that succeed
+        return Phases(first, _OnRelaxation(), LATEST, MOST_STEPS)
+    if handover == 0:
+        return Phases(_Leading(), first, MOST_STEPS, None)
+    return Phases(first, InteriorPoint(), handover, MOST_STEPS)

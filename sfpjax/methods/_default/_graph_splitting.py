@@ -11,13 +11,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
 from sfpjax._core import Pair, as_data, inner, norm, real_size, require, require_real, select
-from sfpjax._linalg import GramSolver, ScaledOperator, ShiftedFactors, SparseCholesky, Spectral, sparse_analysis
+from sfpjax._linalg import GramSolver, ScaledOperator, ShiftedFactors, SparseCholesky, Spectral, sparse_fill
 from sfpjax._problem import AnyProblem, Problem, both_sets, mean, origin, over, prepare, project, shares, spread
 from sfpjax._proof import Hint
 from sfpjax.methods._default._restarts import Cycle, reweighting
 from sfpjax.methods._default._scaling import ScaledMethod, on_grid
 from sfpjax.methods._form import Capabilities, constant
-from sfpjax.operators import Sparse, Triplets, as_matrix
+from sfpjax.operators import as_matrix
 from sfpjax.sets import Point, Space, askew
 
 _FIRST_WEIGHT = 3.0
@@ -30,13 +30,10 @@ def factor_side(problem: Problem) -> int:
     return min(map(real_size, origin(problem)))
 
 
-def sparse_matrix(problem: Problem) -> Triplets | None:
-    """The matrix of a prepared problem, if `GraphSplitting` gives it a sparse factor."""
-    A, is_real = problem.A, not any(map(jnp.iscomplexobj, jax.tree.leaves(origin(problem))))
-    if not (is_real and min(A.shape) > _SPARSE_FROM and Sparse in A._structure().kinds and A._structure().is_explicit):
-        return None
-    matrix = as_matrix(A, jnp.zeros((0, A.shape[1]), problem._dtype))
-    return matrix if isinstance(matrix, Triplets) and sparse_analysis(matrix) else None
+def has_sparse_factor(problem: Problem) -> bool:
+    """Whether `GraphSplitting` gives a prepared problem a sparse factor."""
+    is_real = not any(map(jnp.iscomplexobj, jax.tree.leaves(origin(problem))))
+    return is_real and min(problem.A.shape) > _SPARSE_FROM and sparse_fill(problem.A) is not None
 
 
 class GraphParams(eqx.Module):
@@ -115,12 +112,12 @@ class GraphSplitting(ScaledMethod):
         problem = prepare(problem)
         units = self._units(problem)
         solver: GramSolver
-        if (matrix := sparse_matrix(problem)) is None:
+        if not (is_sparse := has_sparse_factor(problem)):
             solver = Spectral(ScaledOperator(problem.A, units, problem._dtype))
             squared_norm = solver.values[-1]
         else:
-            scales = ravel_pytree(units.x)[0][matrix.columns] / units.y.ravel()[matrix.rows]
-            sparse = SparseCholesky(matrix, scales)
+            matrix: PyTree = as_matrix(problem.A, jnp.zeros((0, problem.A.shape[1]), problem._dtype))
+            sparse = SparseCholesky(matrix, ravel_pytree(units.x)[0][matrix.columns] / units.y.ravel()[matrix.rows])
             squared_norm = _largest_row_sum(problem, units)
         # Up to this weight the condition number, weight²‖Ã‖², leaves the projection a third of its digits.
         condition = float(jnp.finfo(problem._dtype).eps) ** (-2 / 3)
@@ -131,7 +128,7 @@ class GraphSplitting(ScaledMethod):
             weight, adapts = max_weight, False
         else:
             weight, adapts = jnp.minimum(_FIRST_WEIGHT, max_weight), True
-        if matrix is not None:
+        if is_sparse:
             weights = jnp.minimum(_FACTORED.astype(weight.dtype), max_weight) if adapts else weight[None]
             solver = ShiftedFactors(sparse, 1 / weights**2)
         return GraphParams(problem, units, solver, weight, max_weight, adapts)

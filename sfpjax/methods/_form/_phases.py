@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import select, when_any
 from sfpjax._problem import Problem
-from sfpjax._proof import Separation
+from sfpjax._proof import Hint, Separation
 from sfpjax.methods._form._capabilities import Capabilities, capabilities
 from sfpjax.methods._form._stepping import take_step
 
@@ -35,7 +35,7 @@ class Phases(eqx.Module):
     """A method made of two, each of which gives a `separation`, and has a named tuple with x and k as its state.
 
     1. `first` takes `handover` steps.
-    2. `second` starts afresh from x0, and runs until it stalls, which it does within `most_second_steps`.
+    2. `second` starts afresh from x0, and runs until it stalls, which it does within `most_second_steps`, if ever.
     3. One step puts x back where `first` left it, and `first` goes on from there.
 
     `step` does all of this. A loop may instead run `first` alone, and use this class for the second phase only,
@@ -45,7 +45,7 @@ class Phases(eqx.Module):
     first: PyTree
     second: PyTree
     handover: int = eqx.field(static=True)
-    most_second_steps: int = eqx.field(static=True)
+    most_second_steps: int | None = eqx.field(static=True)
 
     def prepare(self, problem: Problem) -> PhasesParams:
         return PhasesParams(self.first.prepare(problem), self.second.prepare(problem))
@@ -103,12 +103,26 @@ class Phases(eqx.Module):
             of_second = second.separation(state.second, params.second)
             if params.first is None:
                 return of_second
-            hint = first.separation(state.first, params.first).hint
-            return of_second._replace(hint=hint, uses_hint=~self._in_second(state))
+            of_first, in_second = first.separation(state.first, params.first), self._in_second(state)
+            if of_first.hint and of_second.hint:
+                return Separation(hint=lambda: _either(in_second, of_second.hint(), of_first.hint()))  # type: ignore[misc]
+            hints, attempts, now = (
+                (of_first, of_second, ~in_second) if of_first.hint else (of_second, of_first, in_second)
+            )
+            return Separation(hints.hint, attempts.attempt, now, attempts.ready & ~now)
+
+        def stalled(state: PhasesState) -> Array:
+            return ~self._in_second(state) & first.stalled(state.first)
 
         def is_step(before: PhasesState, after: PhasesState) -> Array:
             """A jump from one method's x to the other's is none, nor is the move of a method that has stalled."""
             jumps = (before.k == self.handover) | second.stalled(after.second)
-            return ~self._in_second(before) | (~jumps & second.is_step(before.second, after.second))
+            by_second = ~jumps & second.is_step(before.second, after.second)
+            return jnp.where(self._in_second(before), by_second, first.is_step(before.first, after.first))
 
-        return Capabilities(separation=separation, is_step=is_step)
+        return Capabilities(separation=separation, stalled=stalled, is_step=is_step)
+
+
+def _either(takes_a: Array, a: Hint, b: Hint) -> Hint:
+    displacements, units = select(takes_a, a[:2], b[:2])
+    return Hint(displacements, units, lambda x: select(takes_a, a.toward_graph(x), b.toward_graph(x)))

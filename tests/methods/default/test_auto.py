@@ -11,7 +11,7 @@ import sfpjax as sfp
 from sfpjax import Problem, SplitEquality, Status
 from sfpjax._core._vectors import Pair
 from sfpjax._problem import prepare
-from sfpjax.methods import AcceleratedCQ, Auto, GraphSplitting
+from sfpjax.methods import AcceleratedCQ, Auto, GraphSplitting, InteriorPoint
 from sfpjax.methods._default._scaling import balanced_units
 from sfpjax.operators import Identity, Linear, Stack
 from sfpjax.sets import Ball, Box, HalfSpace, L1Ball, LevelSet, Point, Product, PSDCone, Space
@@ -143,8 +143,9 @@ def test_derivatives_match_finite_differences(method, rng):
     ("A", "chosen"),
     [
         (np.ones((20, 9000)), GraphSplitting),
-        (scipy.sparse.eye_array(3000), GraphSplitting),
-        (scipy.sparse.eye_array(5000), AcceleratedCQ),
+        (scipy.sparse.eye_array(100), GraphSplitting),
+        (scipy.sparse.eye_array(20_000), InteriorPoint),
+        (scipy.sparse.random_array((5000, 6000), density=0.004, rng=0), AcceleratedCQ),
         (Identity((20, 20)), GraphSplitting),
         (Identity((40, 40)), AcceleratedCQ),
         (Linear(jnp.cumsum, 2000, check=False), AcceleratedCQ),
