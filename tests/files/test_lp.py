@@ -156,3 +156,12 @@ def test_in_a_file_by_gurobi_a_word_is_one_name():
     text = "Minimize\n [ 2 z ^2 ] / 2\nSubject To\n a-c: 2x - 1e-06 a-b >= -1\nBounds\n -infinity <= a-b <= 7\nEnd"
     found = parse_lp(f"\\ LP format - for model browsing. Use MPS format to capture full model detail.\n{text}")
     assert found.column_names == ["z", "2x", "a-b"] and found.matrix.toarray().tolist() == [[0, 1, -1e-6]]
+
+
+def test_a_row_without_a_name_takes_none_that_the_file_uses():
+    assert parse_lp(program("x <= 9\n c1: x + y <= 1\n y >= 0")).row_names == ["c1'", "c1", "c3"]
+
+
+def test_text_after_the_end_is_remarked_on():
+    assert parse_lp(program("x <= 9") + "\\ a comment\n").remarks == []
+    assert parse_lp(program("x <= 9") + "d: x <= 2\nEnd\n").remarks == ["what follows End, from line 8, was not read"]

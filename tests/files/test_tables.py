@@ -137,6 +137,13 @@ def test_decimal_commas_in_one_column_are_never_a_vector_of_twice_the_length(rea
     assert read("1,05\n2,25\n", vector=True).tolist() == [1.05, 2.25]
 
 
+@pytest.mark.parametrize(("content", "line"), [("lo,hi\n,\n1.5,3\n2,4\n", 2), ("1.5;3\n;\n2;4\n;\n", 2)])
+def test_a_row_of_empty_cells_warns_unless_rows_have_labels(read, content, line):
+    with pytest.warns(UserWarning, match=f"skipped line {line}, whose"):
+        assert read(content).tolist() == [[1.5, 3], [2, 4]]
+    assert read(",lo,hi\nfat,1.5,3\n,,\nsalt,2,4\n").tolist() == [[1.5, 3], [2, 4]]
+
+
 def test_a_heading_that_may_be_a_value_warns(read):
     with pytest.warns(UserWarning, match=r"t\.csv: .*heading"):
         read("about 1.5\n2\n")

@@ -27,7 +27,8 @@ def read_xlsx(path: Path, part: str | None, labels: str | None, vector: bool, so
         sheet, column = _split(part, book.sheets)
         sheet, rows = book.only_table() if sheet is None else (sheet, book.rows(sheet))
     with at(f"sheet {sheet}"):
-        return read_table(Table(f"{source}: sheet {sheet}", _with_gaps(rows), None), column, labels, vector=vector)
+        table = Table(f"{source}: sheet {sheet}", _with_gaps(rows), None, range(2**31))
+        return read_table(table, column, labels, vector=vector)
 
 
 def _split(part: str | None, sheets: list[str]) -> tuple[str | None, str | None]:

@@ -101,6 +101,7 @@ class _Reader:
         self.builder = ProgramBuilder()
         self.binaries: set[int] = set()
         self.freed_after_upper: list[str] = []
+        self._labels = set(re.findall(r"(?<!\S)(c\d+'*)\s*:", text))
         self._tokens = tokens(text, self.builder.columns)
         self.token = self.previous = next(self._tokens)
 
@@ -126,6 +127,8 @@ class _Reader:
             else:
                 self._declaration(section)
         builder = self.builder
+        if self.token.kind != "eof":
+            builder.remarks.append(f"what follows End, from line {self.token.line}, was not read")
         for column in self.binaries:
             builder.lower[column] = max(builder.lower.get(column, 0.0), 0.0)
             builder.upper[column] = min(builder.upper.get(column, 1.0), 1.0)
@@ -159,10 +162,17 @@ class _Reader:
                 raise LineError(line, "the objective's name cannot hold a space")
             self.builder.column(text)
 
+    def _name_for(self, row: int) -> str:
+        """CPLEX's name for a row that has none, with primes if the file gives that name to another."""
+        name = f"c{row + 1}"
+        while name in self._labels:
+            name += "'"
+        return name
+
     def _constraint(self) -> None:
         """`terms ≤ number`, `number ≤ terms` or `number ≤ terms ≤ number`, with any relation."""
         line, row = self.token.line, self.builder.height
-        name = self._take().text if self.token.kind == "label" else f"c{row + 1}"
+        name = self._take().text if self.token.kind == "label" else self._name_for(row)
         empty = self.token.kind == "relation"
         terms, constant = self._sum()
         relation = self._relation()

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Container
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ class Table(NamedTuple):
     source: str  # the file or sheet, for warnings
     rows: list[Row]
     delimiter: str | None  # None in a workbook
+    empty: Container[int] = ()  # the lines that are rows of empty cells, unless they are in `rows`
 
     @property
     def line(self) -> str:
@@ -46,9 +48,11 @@ def split_rows(text: str, path: Path) -> Table:
         delimiter, text = declared[1], "\n" * declared[0].count("\n") + text[declared.end() :]
     else:
         delimiter = _find_delimiter(text, tabbed=".tsv" in path.name.lower())
-    table = Table(str(path), _split(text, delimiter), delimiter)
+    lines = text.split("\n")
+    empty = {n for n, line in enumerate(lines, 1) if not line.strip(',;\t|" ') and delimiter in line.strip(" ")}
+    table = Table(str(path), _split(text, delimiter), delimiter, empty)
     if table.rows and not is_value(table.rows[-1].cells[0]):
-        pairs = enumerate(zip(original.split("\n"), text.split("\n"), strict=True), 1)
+        pairs = enumerate(zip(original.split("\n"), lines, strict=True), 1)
         _warn_of_skipped_rows({number: line for number, (line, kept) in pairs if line.strip() and not kept}, table)
     return table
 

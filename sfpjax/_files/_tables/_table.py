@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from sfpjax._files._common import check_dense, choose, quoted
+from sfpjax._files._common import check_dense, choose, listing, quoted
 from sfpjax._files._tables._cells import (
     doubtful_separator,
     is_missing,
@@ -30,6 +30,7 @@ def read_table(table: Table, column: str | None, labels: str | None, *, vector: 
     check_dense((len(layout.rows), len(layout.columns)))
     values = _numbers(layout, table, suggest_labels=labels is None and column is None)
     _warn_of_total(values, layout.rows[-1], table)
+    _warn_of_empty_rows(layout, table)
     return values
 
 
@@ -69,6 +70,15 @@ def _warn_of_total(values: np.ndarray, last: Row, table: Table) -> None:
         return
     if np.allclose(values[:-1].sum(axis=0), values[-1], rtol=1e-3, atol=0):
         warn(f"{table.source}: {table.line} {last.line} is the total of those above, and was read as one more row")
+
+
+def _warn_of_empty_rows(layout: Layout, table: Table) -> None:
+    """Among rows without labels, one of empty cells may be one of missing values, as pandas writes it."""
+    first, last, filled = layout.rows[0].line, layout.rows[-1].line, {row.line for row in table.rows}
+    top = max((line for line in filled if line < first), default=first) if layout.headings else first
+    skipped = [str(line) for line in range(top, last) if line in table.empty and line not in filled]
+    if skipped and not any(map(is_name, layout.rows[-1].cells[: layout.columns.start])):
+        warn(f"{table.source}: skipped {table.line} {listing(skipped)}, whose cells are all empty")
 
 
 def _find_column(name: str, layout: Layout, table: Table) -> int:
