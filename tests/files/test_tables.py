@@ -33,7 +33,7 @@ def read(tmp_path):
         CLEAN.replace(",", "   "),
         CLEAN.replace(",", " , "),
         CLEAN.replace("\n", ",\n"),
-        CLEAN.replace("\n", "\n\n,\n"),
+        CLEAN.replace("\n", "\n\n") + ",\n",
         CLEAN.replace("-", "\N{MINUS SIGN}"),
         CLEAN.replace("1.5", "0.15D+01"),
         *(CLEAN.replace("inf", spelling) for spelling in ("Inf", "+INF", "Infinity", "∞", "1.#INF")),
