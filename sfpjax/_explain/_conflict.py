@@ -17,9 +17,10 @@ from sfpjax._problem import Problem, ProblemLike, as_problem, both_sets, origin,
 from sfpjax._proof import Certificate, check_certificate
 from sfpjax._run import Solution, Status
 from sfpjax.operators import to_scipy
-from sfpjax.sets import Set, entry_bounds, support_of
+from sfpjax.sets import NO_SCALE_FROM, Set, entry_bounds, support_of
 
 _SHOWN = 10
+_ALL_BOUNDS_UP_TO = 10**6  # stored entries of A; beyond, only the certificate's own bounds are searched
 
 
 def _enough(amount: float) -> str:
@@ -102,7 +103,9 @@ def conflict(problem: ProblemLike, solution: Solution) -> Conflict:
         raise ValueError("This Solution is of another problem: its certificate has other shapes.")
     flat = np.concatenate(list(map(np.ravel, directions)))
     members = named_parts(problem, sets, _shaped(np.arange(flat.size), shapes), stacked=True)
-    used = [one for member in members for one in _half_spaces(*member, flat)]
+    structure = standard.A._structure()
+    every_bound = structure.is_explicit and structure.stored <= _ALL_BOUNDS_UP_TO
+    used = [one for member in members for one in _half_spaces(*member, flat, every_bound)]
     *_, places, entries, bounds, given = zip(*used, strict=True)
     starts, bounds, given = np.cumsum([0, *map(np.size, places)]), np.array(bounds, float), np.array(given, float)
     normals = scipy.sparse.csc_array((np.hstack(entries), np.hstack(places), starts), (flat.size, len(used)), float)
@@ -111,7 +114,7 @@ def conflict(problem: ProblemLike, solution: Solution) -> Conflict:
         return bool(check_certificate(standard, Certificate(*_shaped(directions, shapes))))
 
     candidates: Iterable[np.ndarray] = ()
-    if bounds @ given < 0 and standard.A._structure().is_explicit and not np.iscomplexobj(flat):
+    if bounds @ given < 0 and structure.is_explicit and not np.iscomplexobj(flat):
         candidates = sparser_weights(_on_x(standard, normals), bounds, given)
     weights = next((weights for weights in candidates if is_proof(normals @ weights)), given)
     if weights is given and not is_proof(flat):
@@ -131,14 +134,16 @@ def _shaped(flat: np.ndarray, like: Pair) -> PyTree:
     return jax.tree.unflatten(structure, map(np.reshape, pieces, map(np.shape, leaves)))
 
 
-def _half_spaces(name: str, member: Set, block: Array, certificate: np.ndarray) -> Iterator[_HalfSpace]:
+def _half_spaces(
+    name: str, member: Set, block: Array, certificate: np.ndarray, every_bound: bool
+) -> Iterator[_HalfSpace]:
     """Those of one set, whose direction is at the places of the flat certificate that its block lists."""
     v = certificate[places := np.asarray(block)]
     if (ends := entry_bounds(member)) is not None and not np.iscomplexobj(v):
-        lower, upper = (np.broadcast_to(end, v.shape) for end in ends)
-        for entry in map(tuple, np.argwhere(v).tolist()):
-            side, bound = ("upper", upper[entry]) if v[entry] > 0 else ("lower", -lower[entry])
-            yield _HalfSpace(name, entry, side, places[entry], np.sign(v[entry]), bound, abs(v[entry]))
+        for side, sign, end in ("lower", -1, ends[0]), ("upper", 1, ends[1]):
+            bound, weights = sign * np.broadcast_to(end, v.shape), np.maximum(sign * v, 0)
+            for entry in map(tuple, np.argwhere((weights > 0) | (every_bound & (bound < NO_SCALE_FROM))).tolist()):
+                yield _HalfSpace(name, entry, side, places[entry], np.array(sign), bound[entry], weights[entry])
     elif weight := float(norm(jnp.asarray(v))):
         unit, center, offset = support_of(member, jnp.asarray(v / weight))
         bound = float(inner(unit, jnp.add(center, offset)))

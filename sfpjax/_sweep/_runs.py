@@ -14,12 +14,13 @@ from jaxtyping import Array, PyTree
 from sfpjax._core import IN_BOUNDS, cast, is_numeric, is_traced
 from sfpjax._engine import Batch
 from sfpjax._host import unknown
-from sfpjax._problem import AnyProblem
+from sfpjax._linalg import sparse_fill
+from sfpjax._problem import AnyProblem, standard_form
 from sfpjax._run import Job, Request, Solution, as_method, as_monitor, first_phase, make_request, phases_of
 from sfpjax._sweep._axes import Axis
 from sfpjax._sweep._paths import Path, along, put
 from sfpjax._tracing import on_host
-from sfpjax.methods._form import warn_about_parameters
+from sfpjax.methods._form import capabilities, warn_about_parameters
 from sfpjax.sets import Set
 
 MEASURE = "measure_"  # before a measure's name in the columns, which keeps it apart from all others
@@ -45,6 +46,13 @@ class Runs(Batch):
     @property
     def in_step(self) -> bool:
         return phases_of(self.base) is not None
+
+    @property
+    def lanes_on_a_cpu(self) -> int | None:
+        # The tiles of a sparse factor fill the vector registers already, and other lanes would only evict them.
+        makes_factors = capabilities(self.base.method).factorizes == "each step"
+        A = standard_form(self.base.problem).A if makes_factors else None
+        return 1 if A is not None and eqx.filter_eval_shape(lambda A: sparse_fill(A) is not None, A) else None
 
     def before_handover(self) -> "Runs":
         """The runs as far as their first method takes them; themselves if there is no other."""

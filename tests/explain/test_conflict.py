@@ -4,9 +4,11 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 
 import sfpjax as sfp
 from sfpjax._explain._conflict import Constraint
+from sfpjax._proof import Certificate
 from sfpjax.sets import Ball, Box, Product
 
 
@@ -75,3 +77,11 @@ def test_a_certificate_for_another_matrix_names_no_conflict():
     solution = sfp.solve(sfp.Problem(np.ones((1, 1)), Box(0, 1), Box(3, 4)), sfp.methods.InteriorPoint())
     with pytest.raises(ValueError, match="another problem"):
         sfp.conflict(sfp.Problem(np.full((1, 1), 4.0), Box(0, 1), Box(3, 4)), solution)
+
+
+def test_a_small_conflict_is_found_beside_the_wide_one_of_the_certificate():
+    """A walk in [0, 1] that rises by 0.1 at each of 99 steps. Any 11 steps conflict, with a bound at each end."""
+    A = scipy.sparse.diags_array([-1.0, 1], offsets=[0, 1], shape=(99, 100)).tocsr()
+    problem, v = sfp.Problem(A, Box(0, 1), Box(0.1, np.inf)), -np.ones(99)
+    wide = sfp.Solution(np.zeros(100), sfp.Status.INFEASIBLE, 0, 1.0, certificate=Certificate(-A.T @ v, v))
+    assert 13 <= len(sfp.conflict(problem, wide).constraints) <= 26

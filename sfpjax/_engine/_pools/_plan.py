@@ -105,6 +105,7 @@ def plan_for(batch: Batch, backend: str, lanes: int | None, ways: int) -> Plan:
     """The plan of this batch, or of an earlier one with the same shapes, to be split `ways` ways."""
     arrays, rest, build = outline(batch)
     data, runs = list(shapes_of(arrays)), -(-batch.size // ways)
+    lanes = batch.lanes_on_a_cpu if lanes is None and backend == "cpu" else lanes
     key = Plan, rest, *data, backend, lanes, ways
     return cached_trace(key, lambda: _make_plan(build, data, runs, backend, lanes, batch.in_step))
 

@@ -23,6 +23,11 @@ class Batch(eqx.Module):
         """Whether a pool's runs must start together, because some of their steps cost far more than the others."""
         return False
 
+    @property
+    def lanes_on_a_cpu(self) -> int | None:
+        """The best width of a core's pool, if the runs know better than the engine's cost model."""
+        return None
+
     def request(self, number: Array) -> Request:
         """The arguments of one run."""
         raise NotImplementedError
