@@ -89,7 +89,7 @@ def advance(job: Job, run: Run, *, may_prove: bool = True) -> Run:
     if isinstance(job.criterion, StepLength):
         return _step_then_judge(job, run, job.criterion)
     # Judging and stepping at one x lets the compiler share Ax between them.
-    run = _judged(job, run, may_prove)
+    run = judged(job, run, may_prove)
     going = run.status == RUNNING
     if (take_steps := capabilities(job.method).take_steps) is None:
         return _moved(run, _step_if(going, job, run.state), going)
@@ -158,7 +158,8 @@ def snapshot_of(job: Job, run: Run) -> Snapshot:
     return Snapshot(run.state.x, run.previous, job.truth, job.problem, run.steps)
 
 
-def _judged(job: Job, run: Run, may_prove: bool) -> Run:
+@full_precision()
+def judged(job: Job, run: Run, may_prove: bool) -> Run:
     """The run with the status and the residual of its x."""
     can, x = capabilities(job.method), run.state.x
     residual = job.problem.residual(x).astype(job.criterion.tol.dtype)

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from sfpjax._core import full_precision, when_any
 from sfpjax._problem import first_point, standard_form
 from sfpjax._proof import FIRST_ATTEMPT
-from sfpjax._run._driver import Job, Run, advance, finish, loop, start, tries_proof
+from sfpjax._run._driver import Job, Run, advance, finish, judged, loop, start, tries_proof
 from sfpjax._run._request import Request, delegated, first_phase, phases_of
 from sfpjax._run._solution import Solution, Status
 from sfpjax._run._stopping import RUNNING
@@ -98,10 +98,12 @@ def run_in_stages(request: Request) -> Solution:
         return compiled(run_whole, level=None if can.separation is None else levels.factors)(request).solution
 
     until = np.int32(FIRST_ATTEMPT if phases is None else phases.handover)
-    # A small problem's first stage checks no certificate, so short sums in float64 have digits to spare.
+    # This stage checks no certificate, so short sums in float64 have digits to spare.
     tree_sums = levels.first != 0 or jnp.finfo(request.dtype).bits < 64
-    may_prove = can.factorizes == "each step" and levels.factors > 0  # too costly to compile twice
-    job, run, _ = stage = compiled(_first_stage, level=levels.initial, tree_sums=tree_sums)(first, until, may_prove)
+    if can.factorizes == "each step":
+        job, run, _ = stage = _with_proofs_apart(first, until, levels.factors, tree_sums)
+    else:
+        job, run, _ = stage = compiled(_first_stage, level=levels.initial, tree_sums=tree_sums)(first, until)
     if phases is not None and not stage.is_over:
         if run.steps.item() < until:
             job, run, _ = stage = compiled(_stage, level=levels.first)(job, run, until)
@@ -119,8 +121,31 @@ def _second_in_stages(phases: Phases, job: Job, run: Run, x0: PyTree, level: int
     return compiled(_stage, level=level)(stage.job, stage.run)
 
 
-def _first_stage(request: Request, until: ArrayLike, may_prove: bool) -> _Stage:
-    return _stage(*start(request), until, may_prove=may_prove)
+def _with_proofs_apart(request: Request, until: ArrayLike, level: int, tree_sums: bool) -> _Stage:
+    """For steps that are too costly to compile twice, with and without the code for proofs."""
+    job, run = compiled(start, level=level, tree_sums=tree_sums)(request)
+    tried_at = np.int32(-1)
+    while True:
+        run, solution = compiled(_steps_alone, level=level, tree_sums=tree_sums)(job, run, until, tried_at)
+        if run.status.item() == RUNNING and (tried_at := np.int32(run.steps)) < until:
+            run, solution = compiled(_proof_alone, level=level)(job, run)
+        if (stage := _Stage(job, run, solution)).is_over or run.steps.item() >= until:
+            return stage
+
+
+def _steps_alone(job: Job, run: Run, until: ArrayLike, tried_at: ArrayLike) -> tuple[Run, Solution]:
+    def goes_on(run: Run) -> Array:
+        return (run.steps < until) & (~tries_proof(job, run) | (run.steps == tried_at))
+
+    return (run := loop(job, run, goes_on, functools.partial(advance, may_prove=False))), finish(job, run)
+
+
+def _proof_alone(job: Job, run: Run) -> tuple[Run, Solution]:
+    return (run := judged(job, run, may_prove=True)), finish(job, run)
+
+
+def _first_stage(request: Request, until: ArrayLike) -> _Stage:
+    return _stage(*start(request), until, may_prove=False)
 
 
 def _second_stage(phases: Phases, job: Job, run: Run, x0: PyTree, *, may_prove: bool) -> _Stage:

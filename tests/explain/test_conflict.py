@@ -83,5 +83,7 @@ def test_a_small_conflict_is_found_beside_the_wide_one_of_the_certificate():
     """A walk in [0, 1] that rises by 0.1 at each of 99 steps. Any 11 steps conflict, with a bound at each end."""
     A = scipy.sparse.diags_array([-1.0, 1], offsets=[0, 1], shape=(99, 100)).tocsr()
     problem, v = sfp.Problem(A, Box(0, 1), Box(0.1, np.inf)), -np.ones(99)
-    wide = sfp.Solution(np.zeros(100), sfp.Status.INFEASIBLE, 0, 1.0, certificate=Certificate(-A.T @ v, v))
+    wide = sfp.Solution(
+        np.zeros(100), sfp.Status.INFEASIBLE, 0, 1.0, None, 0.0, None, certificate=Certificate(-A.T @ v, v)
+    )
     assert 13 <= len(sfp.conflict(problem, wide).constraints) <= 26
