@@ -1,7 +1,8 @@
 """The batch engine beside the loops that users would write themselves.
 
-    python -m benchmarks.engine [basin] [sweep] [floors] [sizes] [methods] [device] [--data FOLDER]
+    python -m benchmarks.engine [basin] [arithmetic] [sweep] [floors] [sizes] [methods] [device] [--data FOLDER]
 
+Put XLA_FLAGS=--xla_cpu_max_isa=AVX2 in front to keep XLA's loops from using AVX-512.
 `device` needs no CPU peer, and gives the table for whatever JAX runs on, in both precisions.
 The sparse row uses well1033 of the Harwell-Boeing collection from FOLDER/least-squares, if given.
 """
@@ -23,7 +24,9 @@ from jax.experimental.sparse import BCOO
 import sfpjax as sfp
 from benchmarks import _plain
 from benchmarks._harness import Timing, measure, parts_parser, run_parts, table
+from benchmarks._hlo import Module
 from benchmarks._outside import distance
+from benchmarks._plans import plan_of
 from sfpjax.methods import CQ, DoubleProjection, LinearizedDR
 from sfpjax.sets import Ball
 
@@ -78,6 +81,16 @@ def basin() -> None:
     table("Basin map, 1024² starts", HEADER, rows)
 
 
+def arithmetic() -> None:
+    """What one pass of that basin map computes for one lane, counted in the kernel's optimized HLO."""
+    problem, options = sfp.examples.bejenaru().problem, {"tol": 1e-10, "stop": "step", "max_steps": 100}
+    plan = plan_of(lambda: sfp.basin_map(problem, CQ(0.25), (-1, 1), (-1, 1), 1024, **options), "cpu")
+    module = Module(plan.compiled(jax.devices("cpu")[0]).as_text())
+    made = module.arithmetic(module.main_loop(module.main_loop(module.entry)), plan.sizes.lanes)
+    opcodes = "multiply", "select", "compare", "sqrt", "divide"
+    table("One pass of the basin map, for one lane", opcodes, [[made[opcode] for opcode in opcodes]])
+
+
 def verify(problem: sfp.Problem, A: Any, x: Any, steps: Any, tol: float = TOL * (1 + 1e-6)) -> None:
     """Every run that stopped early must meet the tolerance, recomputed in NumPy."""
     x = np.asarray(x).reshape(-1, A.shape[1])[np.ravel(steps) < MAX_STEPS]
@@ -93,12 +106,14 @@ def our_sweep(problem: sfp.Problem, A: Any, x0: np.ndarray, grid: dict[str, np.n
     return timing
 
 
-def product_rate(A: np.ndarray) -> tuple[float, str]:
-    """The best rate, in flops a second, at which this machine multiplies vectors by A and then by Aᵀ."""
+def product_rate(A: np.ndarray, as_columns: bool = False) -> tuple[float, str]:
+    """The best rate, in flops a second, at which this machine multiplies rows or columns by A and then by Aᵀ."""
     vectors, rates = 4096 * max(round(8e5 / A.size), 1), {}
 
     @jax.jit
     def products(A: jax.Array, transpose: jax.Array, x: jax.Array) -> jax.Array:
+        if as_columns:
+            return jax.lax.fori_loop(0, vectors // len(x), lambda _, x: transpose @ (A @ x), x.T)
         return jax.lax.fori_loop(0, vectors // len(x), lambda _, x: x @ transpose @ A, x)
 
     A = A / np.linalg.norm(A, 2)  # so that the vectors neither overflow nor become subnormal
@@ -139,17 +154,25 @@ def sweep() -> None:
     table("Sweep, 16³ settings at 200 × 500", HEADER, rows)
 
 
+def floor_row(m: int, n: int, side: int) -> tuple[object, ...]:
+    """The sweep of side³ settings at m × n, beside its products alone."""
+    example = sfp.examples.hu_1(m, n)
+    A = example.problem.A.matrix
+    ours = our_sweep(example.problem, A, example.x0, hu_grid(side), 5 if m < 200 else 1 if m < 1000 else 0)
+    flops, (rate, _), (of_columns, _) = (
+        4 * A.size * int(ours.result.steps.sum()),
+        product_rate(A),
+        product_rate(A, True),
+    )
+    ratios = ours.seconds * rate / flops, ours.seconds * of_columns / flops
+    return f"{m} × {n}", f"{side**3:,}", ours.seconds, flops / rate, rate / 1e9, *ratios
+
+
 def floors() -> None:
-    """The same sweep at other sizes, beside its products alone."""
-    rows = []
-    for m, n, side in [(100, 300, 12), (180, 520, 12), (200, 500, 16), (500, 1000, 10), (1000, 2000, 10)]:
-        example = sfp.examples.hu_1(m, n)
-        A = example.problem.A.matrix
-        ours = our_sweep(example.problem, A, example.x0, hu_grid(side), 1 if m < 200 else 0)
-        rate, _ = product_rate(A)
-        floor = 4 * A.size * int(ours.result.steps.sum()) / rate
-        rows.append((f"{m} × {n}", f"{side**3:,}", ours.seconds, floor, rate / 1e9, ours.seconds / floor))
-    table("Sweeps beside their floors", ("", "runs", "sfpjax, s", "floor, s", "Gflop/s", "÷ floor"), rows)
+    """The same sweep at other sizes."""
+    rows = [floor_row(*size) for size in [(100, 300, 12), (180, 520, 12), (500, 1000, 10), (1000, 2000, 10)]]
+    header = ("", "runs", "sfpjax, s", "floor, s", "Gflop/s", "÷ floor", "÷ the floor with vectors as columns")
+    table("Sweeps beside their floors", header, rows)
 
 
 def device() -> None:
@@ -267,6 +290,7 @@ def main() -> None:
     """Run the parts named on the command line."""
     parts: dict[str, Callable[[], None]] = {
         "basin": basin,
+        "arithmetic": arithmetic,
         "sweep": sweep,
         "floors": floors,
         "sizes": lambda: versus_plain("Other sizes", size_rows(arguments.data)),
