@@ -81,8 +81,8 @@ def dispatch(
     chunks = finished = 0
 
     def assign(worker: int, pool: Pool) -> None:
-        # Chunks shrink towards the end, so that workers finish together, but stay worth the cost of a call.
-        shares, wanted = 2 * executor.workers(), pool.next_chunk_size
+        # Chunks shrink towards the end, so that several workers finish together, but stay worth the cost of a call.
+        shares, wanted = 2 * executor.workers() if executor.workers() > 1 else 1, pool.next_chunk_size
         fair = max(queue.left // shares, executor.pool_size // 4, wanted // _MOST_SHRINKING, 1)
         first = min(max(executor.pool_size, size // shares), _FIRST_POOLS * executor.pool_size)
         numbers = queue.take(min(wanted, fair) - len(pool.backlog) if wanted else first)

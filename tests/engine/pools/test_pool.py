@@ -1,6 +1,7 @@
 """Pools: refilling, sharing, and the independence of lanes."""
 
 import re
+from concurrent.futures import Future
 
 import jax
 import numpy as np
@@ -9,7 +10,8 @@ import scipy.sparse
 from batches import ball_and_box, compilations, numpy_cq, plan_of
 
 import sfpjax as sfp
-from sfpjax._engine._pools._engine import Engine
+from sfpjax._engine._pools._dispatch import Executor, dispatch
+from sfpjax._engine._pools._engine import ChunkResult, Engine, Pool
 from sfpjax._engine._pools._queue import RunQueue, SlowestFirst
 from sfpjax._engine._pools._sizes import Layout, choose_sizes
 from sfpjax.methods import CQ, LinearizedDR
@@ -115,6 +117,20 @@ def test_the_queue_hands_out_each_unfinished_run_once(rng):
     while queue.left:
         taken.extend(queue.take(int(rng.integers(-1, 20))))
     np.testing.assert_array_equal(taken, np.flatnonzero(~done))
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_only_several_workers_get_chunks_smaller_than_a_pool(workers):
+    chunks = []
+
+    def finish_at_once(worker, pool, numbers, drain):
+        done = Future()
+        done.set_result(ChunkResult(Pool(next_chunk_size=256), numbers, {"steps": numbers}))
+        return done
+
+    dispatch(Executor(lambda: workers, finish_at_once, 64), 1024, None, lambda numbers, _: chunks.append(numbers))
+    assert sorted(np.concatenate(chunks)) == list(range(1024))
+    assert (min(map(len, chunks)) < 64) == (workers > 1)
 
 
 def test_samples_go_first_and_then_the_neighbours_of_the_slowest(rng):
