@@ -7,6 +7,7 @@ Put XLA_FLAGS=--xla_cpu_max_isa=AVX2 in front to keep XLA's loops from using AVX
 The sparse row uses well1033 of the Harwell-Boeing collection from FOLDER/least-squares, if given.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -106,9 +107,12 @@ def our_sweep(problem: sfp.Problem, A: Any, x0: np.ndarray, grid: dict[str, np.n
     return timing
 
 
-def product_rate(A: np.ndarray, as_columns: bool = False) -> tuple[float, str]:
-    """The best rate, in flops a second, at which this machine multiplies rows or columns by A and then by Aᵀ."""
-    vectors, rates = 4096 * max(round(8e5 / A.size), 1), {}
+def product_rate(A: np.ndarray, as_columns: bool = False) -> Callable[[], float]:
+    """A gauge of the flops a second with which this machine multiplies rows, or columns, by A and then by Aᵀ.
+
+    It uses the width and the number of host threads that are fastest now.
+    """
+    vectors = 4096 * max(round(8e5 / A.size), 1)
 
     @jax.jit
     def products(A: jax.Array, transpose: jax.Array, x: jax.Array) -> jax.Array:
@@ -116,26 +120,44 @@ def product_rate(A: np.ndarray, as_columns: bool = False) -> tuple[float, str]:
             return jax.lax.fori_loop(0, vectors // len(x), lambda _, x: transpose @ (A @ x), x.T)
         return jax.lax.fori_loop(0, vectors // len(x), lambda _, x: x @ transpose @ A, x)
 
-    A = A / np.linalg.norm(A, 2)  # so that the vectors neither overflow nor become subnormal
-    with ThreadPoolExecutor(threads := numba.get_num_threads()) as pool:
-        for width, copies in itertools.product((32, 64, 128, 256, 4096), (1, threads)):
-            args = [jnp.asarray(part) for part in (A, A.T, np.ones((width, A.shape[1]), A.dtype))]
-            timing = measure(lambda: list(pool.map(lambda _: products(*args).block_until_ready(), range(copies))), 2)  # noqa: B023
-            rates[f"{width} vectors at a time, {copies} host thread(s)"] = (
-                4 * A.size * vectors * copies / timing.seconds
-            )
-    return max(rates.values()), max(rates, key=rates.__getitem__)
+    def rate(width: int, copies: int) -> float:
+        x = jnp.ones((width, A.shape[1]))
+        with ThreadPoolExecutor(copies) as pool:
+            timing = measure(lambda: list(pool.map(lambda _: products(*both, x).block_until_ready(), range(copies))), 1)
+        return 4 * A.size * vectors * copies / timing.seconds
+
+    scaled = jnp.asarray(A / np.linalg.norm(A, 2))  # so that the vectors neither overflow nor become subnormal
+    both, ways = (scaled, scaled.T), itertools.product((32, 64, 128, 256, 4096), (1, numba.get_num_threads()))
+    return functools.partial(rate, *max(ways, key=lambda way: rate(*way)))
+
+
+def beside_floor(m: int, n: int, side: int, turns: int) -> tuple[Timing, float, float]:
+    """The sweep of side³ settings at m × n, and its time over that of its products alone, on rows and on columns.
+
+    A shared machine's speed drifts, so each turn is held against the better of the rates just before and after it.
+    The figures are medians.
+    """
+    example = sfp.examples.hu_1(m, n)
+    A = example.problem.A.matrix
+    gauges, timings = (product_rate(A), product_rate(A, as_columns=True)), []
+    rates = [[gauge() for gauge in gauges]]
+    for _ in range(turns):
+        timings.append(our_sweep(example.problem, A, example.x0, hu_grid(side), 0))
+        rates.append([gauge() for gauge in gauges])
+    seconds, flops = np.array([timing.seconds for timing in timings]), 4 * A.size * int(timings[0].result.steps.sum())
+    ratios = np.median(seconds[:, None] * np.maximum(rates[:-1], rates[1:]) / flops, axis=0)
+    return timings[0]._replace(seconds=float(np.median(seconds))), *ratios.tolist()
 
 
 def sweep() -> None:
     """Hu's Example 1: LinearizedDR at 16³ settings."""
     example, grid = sfp.examples.hu_1(), hu_grid(16)
     problem, A, x0, settings = example.problem, example.problem.A.matrix, example.x0, expand(grid)
-    ours = our_sweep(problem, A, x0, grid, 3)
+    ours, *ratios = beside_floor(*A.shape, 16, turns=3)
     steps = ours.result.steps.values
-    rate, how = product_rate(A)
-    floor = Timing(None, 4 * A.size * int(steps.sum()) / rate, 0)
-    rows = [row("sfpjax", ours, ours, steps), row(f"floor: {rate / 1e9:.0f} Gflop/s ({how})", floor, ours, steps)]
+    rows = [row("sfpjax", ours, ours, steps)]
+    for name, ratio in zip(("the floor", "the floor on columns"), ratios, strict=True):
+        rows.append(row(name, Timing(None, ours.seconds / ratio, 0), ours, steps))
     peers = {
         "`jit(vmap(while_loop))`": _plain.vmapped_linearized,
         "Optimistix under `vmap`": _plain.optimistix_linearized,
@@ -154,25 +176,13 @@ def sweep() -> None:
     table("Sweep, 16³ settings at 200 × 500", HEADER, rows)
 
 
-def floor_row(m: int, n: int, side: int) -> tuple[object, ...]:
-    """The sweep of side³ settings at m × n, beside its products alone."""
-    example = sfp.examples.hu_1(m, n)
-    A = example.problem.A.matrix
-    ours = our_sweep(example.problem, A, example.x0, hu_grid(side), 5 if m < 200 else 1 if m < 1000 else 0)
-    flops, (rate, _), (of_columns, _) = (
-        4 * A.size * int(ours.result.steps.sum()),
-        product_rate(A),
-        product_rate(A, True),
-    )
-    ratios = ours.seconds * rate / flops, ours.seconds * of_columns / flops
-    return f"{m} × {n}", f"{side**3:,}", ours.seconds, flops / rate, rate / 1e9, *ratios
-
-
 def floors() -> None:
-    """The same sweep at other sizes."""
-    rows = [floor_row(*size) for size in [(100, 300, 12), (180, 520, 12), (500, 1000, 10), (1000, 2000, 10)]]
-    header = ("", "runs", "sfpjax, s", "floor, s", "Gflop/s", "÷ floor", "÷ the floor with vectors as columns")
-    table("Sweeps beside their floors", header, rows)
+    """The same sweep at other sizes, beside its products alone."""
+    rows = []
+    for m, n, side, turns in [(100, 300, 12, 9), (180, 520, 12, 5), (500, 1000, 10, 3), (1000, 2000, 10, 1)]:
+        ours, *ratios = beside_floor(m, n, side, turns)
+        rows.append((f"{m} × {n}", f"{side**3:,}", ours.seconds, *ratios))
+    table("Sweeps beside their floors", ("", "runs", "sfpjax, s", "÷ floor", "÷ the floor on columns"), rows)
 
 
 def device() -> None:
