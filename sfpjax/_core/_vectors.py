@@ -121,15 +121,14 @@ def _short_norm(x: PyTree) -> Array:
 def _long_norm(x: PyTree) -> Array:
     squares = inner(x, x)
     least, most, big = _safe_squares(squares.dtype)
-    huge, tiny, plain = squares > most, squares < least, jnp.sqrt(squares)
 
     def rescaled() -> Array:
         # Zero is tiny, and common. Neither sum waits for the first, so a GPU can take all three in one pass over x.
-        length = jnp.where(tiny, _length(x, big) * (1 / big), plain)
+        huge, length = squares > most, jnp.where(squares < least, _length(x, big) * (1 / big), jnp.sqrt(squares))
         return lax.cond(unvmap_any(huge), lambda: jnp.where(huge, _length(x, 1 / big) * big, length), lambda: length)
 
     # A batch takes the second pass together, but no member's bits may depend on the others.
-    return lax.cond(unvmap_any(huge | tiny), rescaled, lambda: plain)
+    return lax.cond(unvmap_any((squares < least) | (squares > most)), rescaled, lambda: jnp.sqrt(squares))
 
 
 def _safe_squares(dtype: np.dtype) -> tuple[float, float, float]:
