@@ -6,6 +6,7 @@ eigenvalues in [0, 1], and N = I − J, their Jacobian is
     T(dx, dz) = (dx + M*rN dz, M dx − J dz)
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,12 +18,14 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import Pair, as_real, norm, select
+from sfpjax._core import Pair, as_real, inner, select, when_any
 from sfpjax._linalg import conjugate_gradients
+from sfpjax._nearest._active_set import solve_on_active_set
 from sfpjax._nearest._factor import Fit
-from sfpjax._nearest._lifted import Lifted, weighted_norm
+from sfpjax._nearest._lifted import Lifted, norms, weighted_norm
 from sfpjax._nearest._splitting import MOST_STEPS, split
 from sfpjax._problem import over, times
+from sfpjax._tracing import one_at_a_time
 
 _MAX_CG_STEPS = 10_000
 # Conjugate gradients run if the residual is above 3·accuracy, and then to 0.01·accuracy, as the system is a hard one.
@@ -42,25 +45,21 @@ class _Estimate(NamedTuple):
     goal: Array
 
 
-def with_derivative(lifted: Lifted, point: PyTree, fit: Fit, root: Unknowns, accuracy: Array, sound: Array) -> PyTree:
-    """The x of `root`, as a function of `lifted` and `point` where `sound`, and else as a constant.
-
-    `fit` is for the same problem, with no derivative. `accuracy` is that of the derivative, relative to its input.
-    """
-    root = _masked(sound, root)
+def with_derivative(lifted: Lifted, point: PyTree, system: "Linearized", root: Unknowns, sound: Array) -> PyTree:
+    """The x of `root`, as a function of `lifted` and `point` where `sound`, and else as a constant."""
+    root = masked(sound, root)
 
     def conditions(unknowns: Unknowns) -> Unknowns:
         x, z = unknowns
         near = lifted.project(z)
-        multiplier = _masked(sound, times(lifted.weights, z - near))
-        return _masked(sound, (x - point + lifted.adjoint(multiplier), lifted.apply(x) - near))
+        multiplier = masked(sound, times(lifted.weights, z - near))
+        return masked(sound, (x - point + lifted.adjoint(multiplier), lifted.apply(x) - near))
 
     def solve_linearized(jacobian: Callable[[Unknowns], Unknowns], right_side: Unknowns) -> Unknowns:
-        system = _Linearized(fit, jax.linearize(fit.lifted.project, root[1])[1], accuracy)
         flat, unflatten = _flattened(right_side)
 
         def on_flat(fn: Callable[[Unknowns], Unknowns], v: Array) -> Array:
-            return _flattened(_masked(sound, fn(_masked(sound, unflatten(v)))))[0]
+            return _flattened(masked(sound, fn(masked(sound, unflatten(v)))))[0]
 
         return unflatten(
             lax.custom_linear_solve(
@@ -74,11 +73,18 @@ def with_derivative(lifted: Lifted, point: PyTree, fit: Fit, root: Unknowns, acc
     return lax.custom_root(conditions, root, lambda _, found: found, solve_linearized)[0]
 
 
-class _Linearized:
-    """Solves with T and T*. They are the conditions of a nearest point again, with an affine map in place of P."""
+class Linearized:
+    """Solves with T and T* at z. They are the conditions of a nearest point again, with an affine map in place of P.
 
-    def __init__(self, fit: Fit, tangent: Callable[[Pair], Pair], accuracy: Array) -> None:
-        self.fit, self.lifted, self.tangent, self.accuracy = fit, fit.lifted, tangent, accuracy
+    `accuracy` is relative to the right side. Splitting is tried if it `splits` the value too. A polyhedron that the
+    interior-point method `factorizes` is finished on its active set, and all else by conjugate gradients.
+    """
+
+    def __init__(self, fit: Fit, z: Pair, accuracy: Array, splits: Array, factorizes: bool) -> None:
+        self.fit, self.accuracy, self.splits, self.factorizes = fit, accuracy, splits, factorizes
+        self.lifted, self.least = self.fit.lifted, 4 * float(jnp.finfo(self.accuracy.dtype).eps)
+        near, self.tangent = jax.linearize(self.lifted.project, z)
+        self.normal = z - near
 
     def solve(self, right_side: Unknowns) -> Unknowns:
         """T⁻¹(a, b)."""
@@ -97,12 +103,11 @@ class _Linearized:
         return times(self.lifted.weights, dz - self.tangent(dz))
 
     def _multiplier(self, a: PyTree, b: Pair) -> Unknowns:
-        """dx and rN dz, for T(dx, dz) = (a, b). Splitting comes near, and conjugate gradients finish if need be."""
+        """dx and rN dz, for T(dx, dz) = (a, b)."""
         fit, lifted, weights = self.fit, self.lifted, self.lifted.weights
-        of_sets = lifted.length(b)
-        size = norm(a) + of_sets
+        of_point, of_sets = norms(a, over(b, lifted.units))
         # At size 1, no square of a tiny or huge tangent leaves the range of the precision.
-        size = jnp.where(size > 0, size, 1)
+        size = jnp.where(of_point + of_sets > 0, of_point + of_sets, 1)
         a, b = a / size, b / size
         image = lifted.apply(a)
         dz = jax.tree.map(jnp.zeros_like, b)
@@ -111,19 +116,29 @@ class _Linearized:
             def project(s: Pair) -> Pair:
                 return self.tangent(s - b) + b
 
-            found = split(fit, project, image, project(image), self.accuracy, MOST_STEPS)
+            found = split(fit, project, image, project(image), self.accuracy, MOST_STEPS * self.splits)
             dz = over(times(fit.weights, found.misfit), weights) + found.targets + found.misfit - b
-        best = self._corrected(self._estimate(a - lifted.adjoint(self._to_multiplier(dz)), dz, b), b, of_sets > 0)
-        return best.dx * size, self._to_multiplier(best.dz) * size
+        best = self._estimate(a - lifted.adjoint(self._to_multiplier(dz)), dz, b)
+        if not self.factorizes:
+            best = self._corrected(best, b, of_sets > 0)
+            return best.dx * size, self._to_multiplier(best.dz) * size
+        due, rough = (self._is_due(best) | ~self.splits) & (of_point + of_sets > 0), (best.dx, self._to_multiplier(dz))
+        exact = functools.partial(solve_on_active_set, lifted, self.normal, a, b)
+        dx, multiplier = when_any(due, lambda: one_at_a_time(lambda: lax.cond(due, exact, lambda: rough)), rough)
+        return dx * size, multiplier * size
 
     def _estimate(self, dx: PyTree, dz: Pair, b: Pair) -> _Estimate:
         residual = self._to_multiplier(self.lifted.apply(dx) - self.tangent(dz) - b)
         # A large multiplier means nearly dependent constraints, for which a small residual hides a large error.
-        sensitivity = jnp.maximum(self.lifted.dual_norm(self._to_multiplier(dz)) / _LARGE_MULTIPLIER, 1)
+        force = times(self._to_multiplier(dz), self.lifted.units)
+        sensitivity = jnp.maximum(jnp.sqrt(inner(force, force)) / _LARGE_MULTIPLIER, 1)
         return _Estimate(dx, dz, residual, self.accuracy / sensitivity)
 
     def _error(self, residual: Pair) -> Array:
         return weighted_norm(over(residual, self.lifted.weights), self.lifted.weights)
+
+    def _is_due(self, estimate: _Estimate) -> Array:
+        return self._error(estimate.residual) > jnp.maximum(_BEGIN * estimate.goal, self.least)
 
     def _corrected(self, first: _Estimate, b: Pair, sets_move: Array) -> _Estimate:
         """The estimate after as many rounds of conjugate gradients as it needs, and as help.
@@ -131,26 +146,18 @@ class _Linearized:
         Redundant constraints make the system singular, and a move of the sets may leave it without a solution. Damping
         keeps that finite, but biases a system that is only ill-conditioned. So it falls while the residual follows.
         """
-        least = 4 * float(jnp.finfo(self.accuracy.dtype).eps)
-
-        def is_due(estimate: _Estimate) -> Array:
-            return self._error(estimate.residual) > jnp.maximum(_BEGIN * estimate.goal, least)
 
         def one_round(carry: tuple[_Estimate, Array, Array, Array]) -> tuple[_Estimate, Array, Array, Array]:
             old, damping, to_beat, due = carry
-            correction = self._correction(old.residual, damping, jnp.maximum(_END * old.goal, least), due)
+            correction = self._correction(old.residual, damping, jnp.maximum(_END * old.goal, self.least), due)
             new = self._estimate(old.dx - self.lifted.adjoint(self._to_multiplier(correction)), old.dz + correction, b)
             error = self._error(new.residual)
             helped = due & (error < to_beat)
-            return (
-                select(helped, new, old),
-                jnp.maximum(damping / _DAMPING_DECAY, least),
-                error / 2,
-                helped & is_due(new),
-            )
+            damping = jnp.maximum(damping / _DAMPING_DECAY, self.least)
+            return select(helped, new, old), damping, error / 2, helped & self._is_due(new)
 
-        damping = jnp.where(sets_move, (least / 4) ** (2 / 3), jnp.full_like(self.accuracy, least))
-        start = first, damping, jnp.full_like(damping, jnp.inf), is_due(first)
+        damping = jnp.where(sets_move, (self.least / 4) ** (2 / 3), jnp.full_like(self.accuracy, self.least))
+        start = first, damping, jnp.full_like(damping, jnp.inf), self._is_due(first)
         return lax.while_loop(lambda carry: unvmap_any(carry[-1]), one_round, start)[0]
 
     def _correction(self, residual: Pair, damping: Array, goal: Array, due: Array) -> Pair:
@@ -169,7 +176,7 @@ class _Linearized:
         return conjugate_gradients(matrix, residual, precondition, lambda v: self._error(v) <= goal, _MAX_CG_STEPS, due)
 
 
-def _masked(sound: Array, tree: PyTree) -> PyTree:
+def masked(sound: Array, tree: PyTree) -> PyTree:
     return select(sound, tree, jax.tree.map(jnp.zeros_like, tree))
 
 

@@ -67,14 +67,14 @@ class Fit:
         return v if self.solver is None else self.scaled.solve_normal(self.solver, v) / self.diagonal
 
 
-def factor_of(lifted: Lifted, kept: Factor | None = None) -> Factor:
+def factor_of(lifted: Lifted, kept: Factor | None = None, *, inverts: bool = True) -> Factor:
     """The factor, which is the `kept` one if that still fits.
 
     Of the sets' data it reads only the equalities that a whole batch has, so a batch shares it.
     """
     problem = lifted.problem
     equalities = _throughout_batch(blockwise(problem.Q, _equalities, origin(problem).y))
-    if isinstance(Auto().choose(without_patterns(problem)), AcceleratedCQ):
+    if not inverts or isinstance(Auto().choose(without_patterns(problem)), AcceleratedCQ):
         return Factor(equalities, None)
     A = Fit(lifted, Factor(equalities, None)).scaled
     if kept is None:

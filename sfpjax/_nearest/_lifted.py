@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import Pair, as_real, inner, norm, real_size
-from sfpjax._problem import Problem, both_sets, counts, origin, over, project, spread, times, total
+from sfpjax._core import Pair, as_real, inner, real_size
+from sfpjax._problem import Inequalities, Problem, both_sets, counts, origin, project, spread, times, total
 from sfpjax.sets import Space, average_within_blocks
 
 _WEIGHT = 1.8  # r for a row of length 1; the distance to the point has the weight 1
@@ -43,7 +43,13 @@ class Lifted(eqx.Module):
 
     def copies(self, pair: Pair) -> Pair:
         """The copies of a pair (x, Ax)."""
-        copies = spread(both_sets(self.problem), pair)
+        return self._kept(spread(both_sets(self.problem), pair))
+
+    def from_bounds(self, system: Inequalities, multipliers: Array) -> Pair:
+        """λ, from the multipliers of a polyhedron's bounds."""
+        return self._kept(system.directions(multipliers))
+
+    def _kept(self, copies: Pair) -> Pair:
         return Pair(copies.x.ravel()[:0], copies.y) if self.is_free else copies
 
     def total(self, copies: Pair) -> Pair:
@@ -64,13 +70,13 @@ class Lifted(eqx.Module):
         """P_K of the copies."""
         return project(both_sets(self.problem), copies)
 
-    def length(self, copies: Pair) -> Array:
-        """‖copies / units‖, which is a distance in x."""
-        return norm(over(copies, self.units))
 
-    def dual_norm(self, multiplier: Pair) -> Array:
-        """‖multiplier · units‖, which is a distance in x too."""
-        return norm(times(multiplier, self.units))
+def norms(*vectors: PyTree) -> Array:
+    """The norm of each, in one pass that compiles once. They share a guard against overflow and underflow."""
+    flat = [as_real(vector)[0] for vector in vectors]
+    rows = jnp.stack([jnp.pad(row, (0, max(map(len, flat)) - len(row))) for row in flat])
+    largest = jnp.abs(rows).max(initial=jnp.finfo(rows.dtype).tiny)
+    return largest * jnp.sqrt(jnp.sum((rows / largest) ** 2, axis=1))
 
 
 def weighted_norm(copies: Pair, weights: Pair) -> Array:

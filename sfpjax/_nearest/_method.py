@@ -1,149 +1,201 @@
-"""The search for the nearest point, as a method for the driver: splitting while that is quick, then Newton steps."""
+"""The search for the nearest point, as two phases for the driver.
+
+Splitting runs while it is quick. Then come interior-point steps for a polyhedron that can be factorized, and
+semismooth Newton steps for all else.
+"""
 
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import Pair, when_any
-from sfpjax._linalg import ScaledOperator
-from sfpjax._nearest._factor import Factor, Fit
-from sfpjax._nearest._lifted import Lifted
-from sfpjax._nearest._newton import Lagrangian, newton_step
+from sfpjax._core import Pair, full_precision, replace, select, when_any
+from sfpjax._linalg import sparse_fill
+from sfpjax._nearest._factor import Factor, Fit, factor_of
+from sfpjax._nearest._lifted import Lifted, norms
+from sfpjax._nearest._newton import Lagrangian, hint_of, newton_step
 from sfpjax._nearest._optimality import Optimality, allowed_error, optimality, round_off, scale_of
 from sfpjax._nearest._splitting import split
-from sfpjax._problem import Problem, both_sets, counts, over, shares, times
-from sfpjax._proof import Hint, Separation
-from sfpjax.methods._form import Capabilities
+from sfpjax._problem import Problem, counts, extra_rows, first_point, over, prepare, times, why_not_polyhedral
+from sfpjax._proof import Separation
+from sfpjax._run import Request
+from sfpjax.methods._default import InteriorPoint, handover_step
+from sfpjax.methods._form import Capabilities, Phases, capabilities
 
 _MARGIN = 2.0  # how much closer than the tolerance splitting aims, since its step length only estimates the error
 _CLOSER = 10.0  # and how much closer again, each time that was not enough
 _STALLED = 0.9  # an error above this share of the one before has stopped falling
 _NEWTON_COST = 8  # in steps. The count is rounded up to a multiple, so that it skips no step that looks for a proof
+_DEEPER = 1e-4  # times the tolerance. A smaller error tells the active constraints, and shows up narrow corners
+_LATEST_HANDOVER = 2**20  # splitting gives up long before
+_NETTED = 0.9  # the share of what an equality's two multipliers have in common that a late step removes
 
 
 class NearestState(NamedTuple):
-    """A run's state.
-
-    Attributes:
-        x: the answer: `iterate`, moved into C.
-        iterate: the point that the steps move; None if there is no C, and so it is x.
-        z: Mx + λ/r, for the best estimate λ of the multiplier.
-        now, before: the optimality conditions, and their error one pass earlier.
-        goal: the error at which splitting next ends; 0 once Newton steps have taken over.
-    """
+    """A run's state, in any phase."""
 
     x: PyTree
     k: Array
-    iterate: PyTree
-    z: Pair
+    z: Pair  # Mx + λ/r, for the best estimate λ of the multiplier
     now: Optimality
-    before: Array
-    goal: Array
-    lagrangian: Lagrangian
+    before: Array  # the error one pass earlier
+    goal: Array  # the error at which splitting next ends
+    gave_up: Array  # whether splitting has
+    own: PyTree = None  # what only the second phase needs
+    handed_back: PyTree = np.False_  # as the driver asks of `Phases`
 
 
-class _Move(NamedTuple):
-    x: PyTree
-    multiplier: Pair
-    steps: Array
-    goal: Array
-    lagrangian: Lagrangian
+class _Phase(eqx.Module):
+    """A method that minimizes ‖x − point‖ over the feasible points, until its error is `depth` times the tolerance."""
 
-
-class Nearest(eqx.Module):
-    """Minimize ‖x − point‖ over the feasible points. A pass takes many steps of splitting, or one Newton step."""
-
-    lifted: Lifted
-    factor: Factor
     point: PyTree
     tol: Array | None
     max_steps: Array
+    factor: Factor
+    depth: float = eqx.field(static=True)
 
-    def prepare(self, problem: Problem) -> tuple[Fit, Pair]:
-        return Fit(self.lifted, self.factor), self.lifted.apply(self.point)
+    def prepare(self, problem: Problem) -> PyTree:
+        return Lifted(problem)
 
-    def init(self, x0: PyTree, params: tuple[Fit, Pair]) -> NearestState:
-        lifted, image = self.lifted, params[1]
+    def _moved(self, state: NearestState, params: PyTree, going: Array) -> NearestState:
+        raise NotImplementedError
+
+    def _take_steps(self, state: NearestState, params: PyTree, going: Array) -> NearestState:
+        return when_any(going, lambda: self._moved(state, params, going), state)
+
+    def _is_optimal(self, state: NearestState) -> Array:
+        """Whether the error is small enough. Round-off excuses it only once it has stopped falling."""
+        (error, rounding, _), allowed = state.now, allowed_error(self.tol, state.now.scale)
+        is_done = (error <= self.depth * allowed + rounding) & ((error <= allowed) | (error > _STALLED * state.before))
+        is_last = (state.k >= self.max_steps) | capabilities(self).stalled(state)
+        return is_done | (is_last & (error <= allowed + rounding))
+
+    def _at(self, x: PyTree, multiplier: Pair, state: NearestState, lifted: Lifted) -> NearestState:
+        """The state with this estimate. Its answer is x moved into C, unless that is a list."""
+        z, near, now = optimality(lifted, self.point, x, multiplier)
+        if not lifted.is_free:
+            x = jax.tree.map(lambda n, own, moved: own if n > 1 else moved, counts(lifted.problem.C), x, near.x)
+        return state._replace(x=x, z=z, now=now, before=state.now.error)
+
+
+class Splitting(_Phase):
+    """A pass takes many steps of `split`. Without a factor, it gives up at once. Proofs wait for the second phase."""
+
+    def init(self, x0: PyTree, lifted: Lifted) -> NearestState:
+        image = lifted.apply(x0)
         near = lifted.project(image)
-        size, distance = lifted.length(near), lifted.length(image - near)  # guesses of ‖x‖ and ‖x − point‖
+        size, distance = norms(over(near, lifted.units), over(image - near, lifted.units))  # as guesses for x
         endless = jnp.full_like(size, jnp.inf)
         now = Optimality(jnp.where(distance == 0, 0, endless), round_off(size + distance), scale_of(size, distance))
         allowed = allowed_error(self.tol, now.scale)
         if self.tol is not None:  # it bounds the residual too, which is in the units of Ax
             allowed /= jnp.max(lifted.units.y, initial=1)
-        goal = jnp.maximum(allowed, now.round_off) / _MARGIN * (self.factor.inverse is not None)
-        lagrangian = Lagrangian(jax.tree.map(jnp.zeros_like, image), jnp.ones_like(size), endless)
-        return NearestState(x0, jnp.int32(0), None if lifted.is_free else x0, near, now, endless, goal, lagrangian)
+        goal = jnp.maximum(allowed, now.round_off) / _MARGIN
+        return NearestState(x0, jnp.int32(0), near, now, endless, goal, jnp.array(self.factor.inverse is None))
 
     def _capabilities(self) -> Capabilities:
-        return Capabilities(separation=self._separation, may_stop=self._is_optimal, take_steps=self._advance)
+        return Capabilities(
+            separation=lambda state, lifted: Separation(uses_hint=False),
+            may_stop=self._is_optimal,
+            gives_up=lambda state: state.gave_up,
+            take_steps=lambda state, lifted, going: self._take_steps(state, lifted, going & ~state.gave_up),
+            factorizes="once",
+        )
 
-    def _is_optimal(self, state: NearestState) -> Array:
-        """Whether the error is within the tolerance or, where round-off forbids that, as small as it gets."""
-        error, allowed = state.now.error, allowed_error(self.tol, state.now.scale)
-        return (error <= allowed) | ((error <= allowed + state.now.round_off) & (error > _STALLED * state.before))
-
-    def _advance(self, state: NearestState, params: tuple[Fit, Pair], going: Array) -> NearestState:
-        """The state after a pass, if the run is `going`. A batch does only the kinds of work that its runs need."""
-        fit, image = params
-        x, splits = state.x if state.iterate is None else state.iterate, state.goal > 0
-
-        def by_splitting() -> _Move:
-            near = self.lifted.project(state.z)
-            z = near + over(times(self.lifted.weights, state.z - near), fit.weights)
-            steps_left = jnp.where(going & splits, self.max_steps - state.k, 0)
-            found = split(fit, self.lifted.project, image, z, state.goal, steps_left)
-            goes_on = found.arrived & (state.goal > state.now.round_off / _MARGIN)
-            goal = jnp.where(goes_on, state.goal / _CLOSER, 0)
-            following, misfit = fit.refined(self.point + found.change, found.targets, found.misfit)
-            lagrangian = state.lagrangian._replace(multiplier=times(fit.weights, misfit))
-            return _Move(following, lagrangian.multiplier, jnp.maximum(found.steps, 1), goal, lagrangian)
-
-        def by_newton() -> _Move:
-            following, multiplier, lagrangian = newton_step(
-                fit, self.point, x, state.lagrangian, state.now, going & ~splits
-            )
-            steps = jnp.minimum(_NEWTON_COST - state.k % _NEWTON_COST, self.max_steps - state.k)
-            return _Move(following, multiplier, steps, state.goal, lagrangian)
-
-        def moved() -> NearestState:
-            if self.factor.inverse is None:
-                return self._after(state, by_newton())
-            unmoved = _Move(x, state.lagrangian.multiplier, jnp.int32(0), state.goal, state.lagrangian)
-            move = when_any(going & splits, by_splitting, unmoved)
-            return self._after(state, when_any(going & ~splits, by_newton, move))
-
-        return when_any(going, moved, state)
-
-    def _after(self, state: NearestState, move: _Move) -> NearestState:
-        lifted, x = self.lifted, move.x
-        z, near, now = optimality(lifted, self.point, x, move.multiplier)
-        answer, iterate = x, None if lifted.is_free else x
-        if not lifted.is_free:
-            answer = jax.tree.map(lambda n, own, moved: own if n > 1 else moved, counts(lifted.problem.C), x, near.x)
-        return NearestState(answer, state.k + move.steps, iterate, z, now, state.now.error, move.goal, move.lagrangian)
-
-    def _separation(self, state: NearestState, params: tuple[Fit, Pair]) -> Separation:
-        """Always ready: no point of an infeasible problem is worth waiting for."""
-        return Separation(hint=lambda: self._hint(state, params), ready=True)
-
-    def _hint(self, state: NearestState, params: tuple[Fit, Pair]) -> Hint:
-        problem, fit = self.lifted.problem, params[0]
-        A, zero = problem.A, problem._zeros()
-        units = Pair(jax.tree.map(lambda unit, part: jnp.full(part.shape, unit), fit.units.x, zero), fit.units.y)
+    def _moved(self, state: NearestState, lifted: Lifted, going: Array) -> NearestState:
         if self.factor.inverse is None:
-            units = ScaledOperator(A, units, problem._dtype).unit_norm_units()
+            return state
+        fit, near = Fit(lifted, self.factor), lifted.project(state.z)
+        z = near + over(times(lifted.weights, state.z - near), fit.weights)
+        found = split(fit, lifted.project, lifted.apply(self.point), z, state.goal, (self.max_steps - state.k) * going)
+        x, misfit = fit.refined(self.point + found.change, found.targets, found.misfit)
+        gave_up = ~(found.arrived & (state.goal > state.now.round_off / _MARGIN))
+        later = state._replace(k=state.k + jnp.maximum(found.steps, 1), goal=state.goal / _CLOSER, gave_up=gave_up)
+        return self._at(x, times(fit.weights, misfit), later, lifted)
 
-        def toward_graph(x: PyTree) -> Pair:
-            # Without a factor the units make ‖I + A*A‖ = 2, so that half of x never overshoots.
-            x = x / 2 if self.factor.inverse is None else fit.precondition(fit.diagonal * x)
-            return Pair(x, A._apply(x))
 
-        # With no solution, the multiplier grows without bound along a separating direction.
-        multiplier, each = state.lagrangian.multiplier, shares(both_sets(problem), units)
-        if self.lifted.is_free:
-            multiplier = Pair(zero, multiplier.y)
-        return Hint(times(times(multiplier, each), each), units, toward_graph)
+class Newton(_Phase):
+    """A pass is one `newton_step`. Its own state is the x that it moves, and the Lagrangian."""
+
+    def init(self, state: NearestState, lifted: Lifted) -> NearestState:
+        multiplier, one = times(lifted.weights, state.z - lifted.project(state.z)), jnp.ones_like(state.goal)
+        return state._replace(own=(state.x, Lagrangian(multiplier, one, one * jnp.inf)))
+
+    def _capabilities(self) -> Capabilities:
+        def separation(state: NearestState, lifted: Lifted) -> Separation:
+            """Always ready: no point of an infeasible problem is worth waiting for."""
+            return Separation(hint=lambda: hint_of(Fit(lifted, self.factor), state.own[1]), ready=True)
+
+        return Capabilities(separation=separation, may_stop=self._is_optimal, take_steps=self._take_steps)
+
+    def _moved(self, state: NearestState, lifted: Lifted, going: Array) -> NearestState:
+        x, multiplier, lagrangian = newton_step(Fit(lifted, self.factor), self.point, state.own, state.now, going)
+        k = jnp.minimum(state.k - state.k % _NEWTON_COST + _NEWTON_COST, self.max_steps)
+        return self._at(x, multiplier, state._replace(k=k, own=(x, lagrangian)), lifted)
+
+
+class Interior(_Phase):
+    """A pass is one step of `InteriorPoint`, with the distance as its objective. Its own state is that method's."""
+
+    def prepare(self, problem: Problem) -> PyTree:
+        return Lifted(problem), replace(InteriorPoint().prepare(problem), point=ravel_pytree(self.point)[0])
+
+    def init(self, state: NearestState, params: PyTree) -> NearestState:
+        return state._replace(own=InteriorPoint().init(self.point, params[1]))
+
+    def _capabilities(self) -> Capabilities:
+        def separation(state: NearestState, params: PyTree) -> Separation:
+            """κ grows for a while in a feasible run too, if its multipliers are large."""
+            found, kappa = can.separation(state.own, params[1]), state.own.iterate.kappa
+            return found._replace(ready=found.ready & (kappa > float(jnp.finfo(kappa.dtype).eps) ** -0.4))
+
+        can: PyTree = capabilities(InteriorPoint())._replace(may_stop=self._is_optimal, take_steps=self._take_steps)
+        return can._replace(separation=separation, stalled=lambda state: state.own.stalled)
+
+    def _moved(self, state: NearestState, params: PyTree, going: Array) -> NearestState:
+        (lifted, interior), system, at = params, params[1].system, state.own.iterate
+        # The round-off of an equality's two multipliers would swamp their difference. Netting them earlier than this
+        # would upset the central path.
+        nets = system.is_equality & (at.kappa < jnp.finfo(at.kappa.dtype).eps) & (at.z.max(0) < 2 * at.z.min(0))
+        at = at._replace(z=jnp.where(nets, at.z - _NETTED * at.z.min(0), at.z))
+        own = InteriorPoint().step(state.own._replace(iterate=at), interior)
+        multipliers = jnp.where(system.present, own.iterate.z, 0) / interior.curvature(own.scale)
+        z, _, now = optimality(lifted, self.point, own.x, lifted.from_bounds(system, multipliers))
+        # The iterates do not improve steadily, so the answer is the best of them.
+        is_better = now.error <= jnp.maximum(state.now.error, allowed_error(self.tol, now.scale) + now.round_off)
+        best = select(is_better, state._replace(x=own.x, z=z, now=now), state)
+        k = jnp.where(state.own.stalled, self.max_steps, state.k + 1)  # the steps that are left would change nothing
+        return best._replace(k=k, before=state.now.error, own=own)
+
+
+class Nearest(Phases):
+    """`Phases` in which the second method takes the state over when the first gives up, and never hands it back."""
+
+    def handed_over(self, first: NearestState, problem: Problem, x0: PyTree) -> PyTree:
+        return (params := self.second.prepare(problem)), self.second.init(first, params)
+
+    def first_state(self, state: PyTree) -> NearestState:
+        return state._replace(own=None)
+
+    def second_steps(self, state: PyTree) -> Array:
+        return state.k
+
+    def _capabilities(self) -> Capabilities:
+        return capabilities(self.second)
+
+
+@full_precision()
+def method_for(request: Request, kept: Factor | None, *, alone: bool) -> Nearest:
+    """The phases for a request, with their factor. A run that is `alone` is outside any trace, and so in no batch."""
+    problem = prepare(request.problem, request.dtype)
+    handover = None if why_not_polyhedral(problem) else handover_step(problem, below=extra_rows(problem))
+    # Where sparse factors are cheap, a dense inverse pays only in a batch.
+    factor = factor_of(Lifted(problem), kept, inverts=not (handover == 0 and alone and kept is None))
+    fields = first_point(problem, request.x0), request.tol, request.max_steps, factor
+    if handover is None or (factor.inverse is None and not sparse_fill(problem.A, extra_rows(problem))):
+        return Nearest(Splitting(*fields, 1.0), Newton(*fields, 1.0), _LATEST_HANDOVER, None)
+    return Nearest(Splitting(*fields, _DEEPER if alone else 1.0), Interior(*fields, _DEEPER), _LATEST_HANDOVER, None)

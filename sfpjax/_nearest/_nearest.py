@@ -7,46 +7,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._core import (
-    Pair,
-    cast,
-    copy_tracers,
-    full_precision,
-    norm,
-    select,
-    standard_promotion,
-    stop_gradient_arrays,
-)
-from sfpjax._nearest._derivative import with_derivative
-from sfpjax._nearest._factor import Factor, Fit, factor_of
-from sfpjax._nearest._lifted import Lifted
-from sfpjax._nearest._method import Nearest
+from sfpjax._core import cast, copy_tracers, full_precision, select, standard_promotion, stop_gradient_arrays
+from sfpjax._nearest._derivative import Linearized, masked, with_derivative
+from sfpjax._nearest._factor import Factor, Fit
+from sfpjax._nearest._lifted import Lifted, norms
+from sfpjax._nearest._method import Interior, method_for
 from sfpjax._nearest._optimality import allowed_error, round_off
-from sfpjax._problem import (
-    AnyProblem,
-    ProblemLike,
-    as_problem,
-    as_start,
-    dtype_of,
-    first_point,
-    prepare,
-    standard_form,
-)
-from sfpjax._run import (
-    Request,
-    Solution,
-    Status,
-    finish,
-    is_tracing,
-    loop,
-    make_request,
-    start,
-    without_nan,
-)
+from sfpjax._problem import AnyProblem, ProblemLike, as_problem, as_start, first_point, prepare, standard_form
+from sfpjax._run import Request, Solution, Status, is_tracing, make_request, run_in_stages, run_whole, without_nan
 from sfpjax._tracing import compiled
 from sfpjax.sets import LevelSet, kinds
 
-_SMALL = 2**12  # entries of an A for which unoptimized code loses milliseconds, and saves seconds of compiling
+_SMALL = 2**16  # entries of an A whose factor is not worth optimized code
 _LOOSER = 10.0  # the derivative's relative error, over the value's
 _FAR = 10.0  # times ‖x‖: the distance beyond which the derivative needs more digits
 
@@ -72,7 +44,7 @@ def nearest(
         tol: an absolute tolerance, for the residual and for the estimated distance from x to the nearest point. By
             default the first is as in `solve`, and the second is 1e-7 (in float32, 1e-5) of ‖x‖ or ‖x − point‖,
             whichever is less.
-        max_steps: the most steps to take. A Newton step, which only hard problems need, counts as 8.
+        max_steps: the most steps to take. A semismooth Newton step counts as 8.
         factor: `factorize(problem)`, to save repeating that work in every call.
     """
     _require_projections(problem := as_problem(problem))
@@ -84,8 +56,9 @@ def nearest(
     factor = cast(factor, request.dtype)
     if is_tracing():
         return _differentiable(copy_tracers(request), factor)
-    is_small = math.prod(standard_form(problem).A.shape) <= _SMALL
-    return (_quick_solution if is_small else _compiled_solution)(request, factor)
+    level = int(math.prod(standard_form(problem).A.shape) > _SMALL)
+    method = compiled(method_for, level=level)(request, factor, alone=True)
+    return run_in_stages(dataclasses.replace(request, method=method))
 
 
 @standard_promotion
@@ -96,7 +69,7 @@ def factorize(problem: ProblemLike) -> Factor:
     that, and factorizes anew if it must.
     """
     _require_projections(problem := as_problem(problem))
-    return _factorize(cast(problem, dtype_of(problem)))
+    return compiled(method_for)(stop_gradient_arrays(make_request(problem, None, None)), None, alone=False).first.factor
 
 
 def _require_projections(problem: AnyProblem) -> None:
@@ -115,50 +88,29 @@ def _require_projections(problem: AnyProblem) -> None:
 
 
 @compiled
-def _factorize(problem: AnyProblem) -> Factor:
-    with full_precision():
-        return factor_of(Lifted(prepare(stop_gradient_arrays(problem))))
-
-
-def _solution(request: Request, factor: Factor | None) -> Solution:
-    return _run(request, factor)[0]
-
-
-_compiled_solution, _quick_solution = compiled(_solution), compiled(_solution, level=0)
-
-
-@compiled
+@full_precision()
 def _differentiable(request: Request, factor: Factor | None) -> Solution:
-    solution, z, factor = lax.stop_gradient(_run(*stop_gradient_arrays((request, factor))))
+    held, factor = stop_gradient_arrays((request, factor))
+    held = dataclasses.replace(held, problem=prepare(held.problem, held.dtype))
+    method = method_for(held, factor, alone=False)
+    solution, *_, state = lax.stop_gradient(run_whole(dataclasses.replace(held, method=method), keep_state=True))
     sound = (solution.status == Status.FEASIBLE) | (solution.status == Status.MAX_STEPS)
-    with full_precision():
-        request = without_nan(request)[0]
-        lifted = Lifted(prepare(request.problem, request.dtype))
-        point = first_point(lifted.problem, request.x0)
-        accuracy = stop_gradient_arrays(_accuracy(request.tol, point, solution.x))
-        x = with_derivative(lifted, point, Fit(stop_gradient_arrays(lifted), factor), (solution.x, z), accuracy, sound)
+    request = without_nan(request)[0]
+    lifted = Lifted(prepare(request.problem, request.dtype))
+    point = first_point(lifted.problem, request.x0)
+    accuracy = stop_gradient_arrays(_accuracy(request.tol, point, solution.x))
+    fit, factorizes = Fit(stop_gradient_arrays(lifted), method.first.factor), isinstance(method.second, Interior)
+    linearized = Linearized(fit, masked(sound, state.z), accuracy, ~state.gave_up, factorizes)
+    x = with_derivative(lifted, point, linearized, (solution.x, state.z), sound)
     return dataclasses.replace(solution, x=select(sound, x, solution.x))
 
 
 def _accuracy(tol: Array | None, point: PyTree, x: PyTree) -> Array:
     """The relative accuracy of the derivative. A tight tolerance improves it, and a loose one leaves it."""
-    reach, distance = _FAR * norm(x), norm(x - point)
-    one = jnp.ones_like(reach)
+    size, of_point, distance = norms(x, point, x - point)
+    reach, one = _FAR * size, jnp.ones_like(size)
     of_value = allowed_error(None, one)
     if tol is not None:
-        of_value = jnp.fmin(jnp.maximum(tol / norm((point, x)), round_off(one)), of_value)
+        of_value = jnp.fmin(jnp.maximum(tol / jnp.hypot(of_point, size), round_off(one)), of_value)
     # The derivative in A multiplies the error by the multiplier, which is as large as the point is far.
     return _LOOSER * of_value * jnp.where(distance > reach, reach / distance, 1)
-
-
-@full_precision()
-def _run(request: Request, factor: Factor | None) -> tuple[Solution, Pair, Factor]:
-    """The solution, and for its derivative z = Mx + λ/r and the factor."""
-    problem = prepare(request.problem, request.dtype)
-    lifted = Lifted(problem)
-    factor = factor_of(lifted, factor)
-    method = Nearest(lifted, factor, first_point(problem, request.x0), request.tol, request.max_steps)
-    job, run = start(dataclasses.replace(request, problem=problem, method=method))
-    # A projection may pass over NaN in its data, as a Box does in a bound.
-    run = loop(job, run._replace(status=jnp.where(without_nan(request)[1], run.status, Status.NONFINITE)))
-    return finish(job, run), run.state.z, factor

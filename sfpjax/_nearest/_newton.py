@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, decreasing_root, inner, norm, ratio, real_size, select
-from sfpjax._linalg import conjugate_gradients
+from sfpjax._linalg import ScaledOperator, conjugate_gradients
 from sfpjax._nearest._factor import Fit
-from sfpjax._nearest._lifted import weighted_norm
+from sfpjax._nearest._lifted import norms, weighted_norm
 from sfpjax._nearest._optimality import Optimality
-from sfpjax._problem import over, times
+from sfpjax._problem import both_sets, over, shares, times
+from sfpjax._proof import Hint
 
 _GROWTH, _SLOW = 10.0, 0.1  # the penalty grows tenfold unless an update cuts the gap to a tenth
 _FORCING, _MAX_CG_STEPS = 0.03, 250  # inexact Newton: conjugate gradients end at this share of the error
@@ -44,10 +45,10 @@ class _Evaluation(NamedTuple):
 
 
 def newton_step(
-    fit: Fit, point: PyTree, x: PyTree, lagrangian: Lagrangian, now: Optimality, due: Array
+    fit: Fit, point: PyTree, last: tuple[PyTree, Lagrangian], now: Optimality, due: Array
 ) -> tuple[PyTree, Pair, Lagrangian]:
     """The next x, an estimate of the multiplier there, and the Lagrangian, which is updated first if x minimizes it."""
-    lifted, image = fit.lifted, fit.lifted.apply(x)
+    (x, lagrangian), lifted, image = last, fit.lifted, fit.lifted.apply(last[0])
     lagrangian = _updated(fit, point, x, lagrangian, _evaluate(fit, point, x, image, lagrangian), now)
     phi = _evaluate(fit, point, x, image, lagrangian)
     _, tangent = jax.linearize(lifted.project, phi.z)
@@ -72,6 +73,26 @@ def newton_step(
     return x + _step_length(fit, phi, direction, move) * direction, phi.multiplier + multiplier_change(move), lagrangian
 
 
+def hint_of(fit: Fit, lagrangian: Lagrangian) -> Hint:
+    """The help of these steps in the search for a certificate."""
+    problem = fit.problem
+    A, zero = problem.A, problem._zeros()
+    units = Pair(jax.tree.map(lambda unit, part: jnp.full(part.shape, unit), fit.units.x, zero), fit.units.y)
+    if fit.factor.inverse is None:
+        units = ScaledOperator(A, units, problem._dtype).unit_norm_units()
+
+    def toward_graph(x: PyTree) -> Pair:
+        # Without a factor the units make ‖I + A*A‖ = 2, so that half of x never overshoots.
+        x = x / 2 if fit.factor.inverse is None else fit.precondition(fit.diagonal * x)
+        return Pair(x, A._apply(x))
+
+    # With no solution, the multiplier grows without bound along a separating direction.
+    multiplier, each = lagrangian.multiplier, shares(both_sets(problem), units)
+    if fit.lifted.is_free:
+        multiplier = Pair(zero, multiplier.y)
+    return Hint(times(times(multiplier, each), each), units, toward_graph)
+
+
 def _evaluate(fit: Fit, point: PyTree, x: PyTree, image: Pair, lagrangian: Lagrangian) -> _Evaluation:
     lifted = fit.lifted
     # Equalities keep the factor's weight until the others catch up, so that it preconditions them exactly.
@@ -90,11 +111,11 @@ def _evaluate(fit: Fit, point: PyTree, x: PyTree, image: Pair, lagrangian: Lagra
 def _updated(fit: Fit, point: PyTree, x: PyTree, old: Lagrangian, phi: _Evaluation, now: Optimality) -> Lagrangian:
     """The next Lagrangian, if the gradient is small beside the multiplier's change (Rockafellar's criterion)."""
     lifted, eps = fit.lifted, float(jnp.finfo(old.penalty.dtype).eps)
-    noise = now.round_off + lifted.dual_norm(phi.noise)
-    due = norm(phi.gradient) <= weighted_norm(phi.gap, phi.weights) + noise
-    gap, size = lifted.length(phi.gap), norm(x)
+    vectors = phi.gradient, times(phi.noise, lifted.units), over(phi.gap, lifted.units), x, x - point
+    slope, noise, gap, size, distance = norms(*vectors)
+    due = slope <= weighted_norm(phi.gap, phi.weights) + now.round_off + noise
     # A far point needs a penalty as much larger as it is far. Once the gap is closed, a large one only adds noise.
-    largest = eps**-0.75 * jnp.clip(ratio(norm(x - point), size), 1, eps**-0.5)
+    largest = eps**-0.75 * jnp.clip(ratio(distance, size), 1, eps**-0.5)
     factor = jnp.where(gap <= 2 * eps * size, 1 / _GROWTH, jnp.where(gap > _SLOW * old.gap, _GROWTH, 1))
     return select(due, Lagrangian(phi.multiplier, jnp.clip(factor * old.penalty, 1, largest), gap), old)
 

@@ -1,28 +1,38 @@
-"""The residual of the KKT conditions: x − point + M*λ = 0 and λ normal to K at Mx."""
+"""How nearly x and a multiplier λ meet the KKT conditions: x − point + M*λ = 0, and λ normal to K at Mx.
+
+With z = Mx + λ/r, the multiplier λ = r(z − P(z)) is exactly normal to K at P(z). Three lengths remain, where
+g = Mx − P(z):
+
+    dual residual     ‖x − point + M*λ‖
+    primal residual   ‖g / units‖
+    duality gap       Σᵢ|λᵢ||gᵢ| / ‖x − point‖
+
+x is exactly the nearest point once the point is moved by the first, and the sets by the second. The third is what that
+move of the sets does to the distance, to first order. It is the largest where active constraints are nearly dependent.
+"""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from sfpjax._core import Pair, norm, positive_part, ratio
-from sfpjax._nearest._lifted import Lifted
+from sfpjax._core import Pair, inner, positive_part, ratio
+from sfpjax._nearest._lifted import Lifted, norms
 from sfpjax._problem import over, times
 
 _DEFAULT_RTOL = {32: 1e-5, 64: 1e-7}
 _LEAST_DISTANCE = 1e-4  # times ‖x‖: a floor on the scale, or a nearly feasible point would get a tolerance of 0
 _EPSILONS = 16
-_MAX_MULTIPLIER = 1e3  # times ‖x‖ + ‖x − point‖; a diverging multiplier must not pass every error off as round-off
+# Times ‖x‖ + ‖x − point‖: a diverging multiplier must not pass every error off as round-off.
+_MAX_MULTIPLIER = {32: 1e3, 64: 1e8}
 
 
 class Optimality(NamedTuple):
     """The conditions at a point x.
 
-    With z = Mx + λ/r, the multiplier r(z − P(z)) is exactly normal to K at P(z). So x is exactly the nearest point for
-    sets that are moved by the gap Mx − P(z), and a point that is moved by the residual x − point + M*λ.
-
     Attributes:
-        error: an estimate of the distance from x to the nearest point.
+        error: the largest of the two residuals and the gap.
         round_off: the error that rounding alone may leave.
         scale: the lesser of ‖x‖ and ‖x − point‖.
     """
@@ -38,12 +48,14 @@ def optimality(lifted: Lifted, point: PyTree, x: PyTree, multiplier: Pair) -> tu
     z = image + over(multiplier, lifted.weights)
     near = lifted.project(z)
     normal = times(lifted.weights, z - near)
-    size, distance, dual_size, gap = norm(x), norm(x - point), lifted.dual_norm(normal), lifted.length(image - near)
-    rounding = round_off(2 * size + distance + jnp.minimum(dual_size, _MAX_MULTIPLIER * (size + distance)))
-    # If ‖λ‖ ≫ ‖x − point‖, the active constraints are nearly dependent, and moving them moves x that much further.
-    sensitivity = positive_part(ratio(dual_size, distance + gap) - 1)
-    error = jnp.maximum(norm(x - point + lifted.adjoint(normal)), gap + sensitivity * positive_part(gap - rounding))
-    return z, near, Optimality(error, rounding, scale_of(size, distance))
+    # In these units, both are lengths in x.
+    misses, forces = jax.tree.map(jnp.abs, (over(image - near, lifted.units), times(normal, lifted.units)))
+    size, distance, dual, primal, force = norms(x, x - point, x - point + lifted.adjoint(normal), misses, forces)
+    beyond_rounding = jax.tree.map(lambda miss: positive_part(miss - round_off(size + distance) / 4), misses)
+    gap = inner(jax.tree.map(lambda part: ratio(part, distance + primal), forces), beyond_rounding)
+    force = jnp.minimum(force, _MAX_MULTIPLIER[jnp.finfo(size.dtype).bits] * (size + distance))
+    error = jnp.maximum(jnp.maximum(dual, primal), gap)
+    return z, near, Optimality(error, round_off(2 * size + distance + force), scale_of(size, distance))
 
 
 def scale_of(size: Array, distance: Array) -> Array:

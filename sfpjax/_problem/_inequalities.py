@@ -94,6 +94,11 @@ class Inequalities(eqx.Module):
         self.present = bounds < jnp.inf
         self.bounds = jnp.where(self.present, bounds, 0)
 
+    @property
+    def is_equality(self) -> Array:
+        """For each entry of w, whether its two bounds are the same."""
+        return self.present.all(0) & (self.bounds.sum(0) == 0)
+
     def apply(self, x: Array) -> Array:
         """w = (x, Mx)."""
         return jnp.concatenate([x, self.matrix._apply(x)])

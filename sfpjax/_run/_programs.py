@@ -37,9 +37,10 @@ class Outcome(NamedTuple):
     solution: Solution
     answered_at: Array  # the step whose x it holds: the last, or for an infeasible run the best
     second_steps: Array  # as `Phases` counts them
+    state: PyTree = None  # the last, if asked for
 
 
-def run_whole(request: Request) -> Outcome:
+def run_whole(request: Request, *, keep_state: bool = False) -> Outcome:
     """The run as one program, as `jit`, `vmap` and `grad` need."""
     job, run = start(first_phase(request))
     if (phases := phases_of(request)) is None:
@@ -49,7 +50,7 @@ def run_whole(request: Request) -> Outcome:
     answered_at = run.steps
     if run.search is not None:
         answered_at = jnp.where(run.status == Status.INFEASIBLE, run.search.step, run.steps)
-    return Outcome(finish(job, run), answered_at, second_steps)
+    return Outcome(finish(job, run), answered_at, second_steps, run.state if keep_state else None)
 
 
 def _through_phases(phases: Phases, job: Job, run: Run, x0: PyTree) -> tuple[Run, Array]:
@@ -66,6 +67,8 @@ def _through_phases(phases: Phases, job: Job, run: Run, x0: PyTree) -> tuple[Run
 
         def if_due() -> tuple[Run, Array]:
             """In a batch, only the runs that need a factor get one, and only one at a time."""
+            if capabilities(phases.second).factorizes == "never":
+                return second_phase()
             return one_at_a_time(lambda: lax.cond(is_due, second_phase, lambda: otherwise))
 
         later, steps = when_any(is_due, if_due, otherwise)
@@ -105,17 +108,18 @@ def run_in_stages(request: Request) -> Solution:
     else:
         job, run, _ = stage = compiled(_first_stage, level=levels.initial, tree_sums=tree_sums)(first, until)
     if phases is not None and not stage.is_over:
-        if run.steps.item() < until:
+        if run.steps.item() < until and not (can.gives_up and can.gives_up(run.state)):
             job, run, _ = stage = compiled(_stage, level=levels.first)(job, run, until)
         if not stage.is_over:
-            stage = _second_in_stages(phases, job._replace(params=None), run, request.x0, levels.factors)
+            stage = _second_in_stages(phases, job._replace(params=None), run, request.x0, levels)
             run = stage.run._replace(state=phases.first_state(stage.run.state))
     return stage.solution if stage.is_over else compiled(_stage)(job, run, _NEVER).solution
 
 
-def _second_in_stages(phases: Phases, job: Job, run: Run, x0: PyTree, level: int) -> _Stage:
+def _second_in_stages(phases: Phases, job: Job, run: Run, x0: PyTree, levels: "_OptimizationLevels") -> _Stage:
     """Where compiling is most of the work, the code for proofs waits for a run that wants one."""
-    stage = compiled(_second_stage, level=level)(phases, job, run, x0, may_prove=level > 0)
+    level = levels.first if capabilities(phases.second).factorizes == "never" else levels.factors
+    stage = compiled(_second_stage, level=level)(phases, job, run, x0, may_prove=level != 0)
     if stage.is_over or stage.run.state.handed_back:
         return stage
     return compiled(_stage, level=level)(stage.job, stage.run)
@@ -162,6 +166,8 @@ def _passes(job: Job, run: Run, until: ArrayLike = _NEVER, *, may_prove: bool = 
 
     def goes_on(run: Run) -> Array:
         going = ~run.state.handed_back if isinstance(job.method, Phases) else run.steps < until
+        if (gives_up := capabilities(job.method).gives_up) is not None:
+            going &= ~gives_up(run.state)
         return going if may_prove else going & ~tries_proof(job, run)
 
     return loop(job, run, goes_on, functools.partial(advance, may_prove=may_prove))

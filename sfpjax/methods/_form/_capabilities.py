@@ -23,6 +23,7 @@ class Capabilities(NamedTuple):
             checks every certificate, so bad help proves nothing false. Without it, no run ends `INFEASIBLE`.
         may_stop: a condition on the state that must hold, besides the stopping rule, for the run to stop.
         stalled: whether more steps from a state can do nothing.
+        gives_up: whether the first of two `Phases` hands a run over from this state, before their `handover`.
         is_step: whether the move from one state to the next is one that the rule stop="step" should judge.
         take_steps: from a state, the parameters and whether the run goes on, a later state. It replaces `step`, and
             counts its steps in the state's `k`. The driver sees none in between, so such a method has no history.
@@ -33,6 +34,7 @@ class Capabilities(NamedTuple):
     separation: Callable[[PyTree, PyTree], Separation] | None = None
     may_stop: Callable[[PyTree], Array] | None = None
     stalled: Callable[[PyTree], Array | bool] = lambda state: False
+    gives_up: Callable[[PyTree], Array] | None = None
     is_step: Callable[[PyTree, PyTree], Array | bool] = lambda before, after: True
     take_steps: Callable[[PyTree, PyTree, Array], PyTree] | None = None
     factorizes: Literal["never", "once", "each step"] = "never"
