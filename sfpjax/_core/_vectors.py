@@ -24,6 +24,7 @@ from sfpjax._core._promotion import standard_promotion
 
 # For `array.at[indices]` where the indices are known to be valid.
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_FEW = 12  # entries, up to which their sum, between ‖x‖ and √n‖x‖, is a cheaper guess of ‖x‖ than their squares give
 _LONG = 96  # entries, from which a second pass over a vector costs more than asking whether it is needed
 
 
@@ -110,7 +111,8 @@ def norm(x: PyTree) -> Array:
 def _short_norm(x: PyTree) -> Array:
     """One sum of squares, of entries that are scaled if their size calls for it."""
     parts = [part(leaf) for leaf in jax.tree.leaves(x) for part in (jnp.real, jnp.imag)[: 1 + jnp.iscomplexobj(leaf)]]
-    size = reduce(operator.add, (jnp.sum(jnp.abs(part)) for part in parts))  # between ‖x‖ and √n‖x‖
+    few = real_size(x) <= _FEW
+    size = reduce(operator.add, (jnp.sum(jnp.abs(part)) for part in parts)) if few else jnp.sqrt(inner(x, x))
     least, most, big = _safe_squares(size.dtype)
     huge, tiny = size > math.sqrt(most) / 2, size < math.sqrt(least * real_size(x))
     scale, unit = (jnp.where(huge, 1 / by, jnp.where(tiny, by, jnp.ones_like(size))) for by in (big, 1 / big))

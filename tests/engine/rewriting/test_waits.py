@@ -88,7 +88,7 @@ def test_proofs_of_infeasibility_are_found(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "backend"), [(2, "cpu"), (100, "cpu"), (100, "gpu")])
+@pytest.mark.parametrize(("n", "backend"), [(2, "cpu"), (20, "cpu"), (100, "cpu"), (100, "gpu")])
 def test_norms_neither_overflow_nor_underflow(n, backend, rng):
     class Doubling(Method):
         def step(self, state, params):
