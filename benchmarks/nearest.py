@@ -1,40 +1,51 @@
-"""The nearest point with Ex = b and Gx ≤ h, and its gradient, for a batch of points that each have their own b.
+"""The nearest point: a batch's values and gradients beside other layers, and public polyhedra beside QP solvers.
 
-    python -m benchmarks.nearest [small] [large] [--seed N]
+    python -m benchmarks.nearest [small] [large] [shapes] [public] [--data FOLDER] [--only NAME ...] [--seed N]
 
-It needs pinet-hcnn, qpax and moreau. A time is for the batch's values and gradients together, and an error is the
-largest in any entry, against the formula for the active set. Slow peers run a sample, and their time is scaled.
-No peer's set-up or tuning is counted.
+The batches have Ex = b and Gx ≤ h, with a b for each point, and need pinet-hcnn, qpax and moreau. A time is for the
+values and gradients together, and an error is the largest in any entry, against the formula for the active set. Slow
+peers run a sample, and their time is scaled. No peer's set-up or tuning is counted.
+
+`public` needs a FOLDER with netlib/ and sparse/, as described at the end of docs/benchmarks.md.
 """
 
 import bisect
 import itertools
+import time
+import warnings
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
+import clarabel
 import jax
 import jax.numpy as jnp
 import numpy as np
+import osqp
+import scipy.sparse as sparse
 from jaxtyping import Array
 
 import sfpjax as sfp
-from benchmarks._harness import measure, parts_parser, run_parts, table
+from benchmarks._harness import clock, measure, parts_parser, run_parts, table
+from sfpjax._files._programs._linear_program import read_program
 from sfpjax.sets import Box, Space
 
 VALUE_TOL, GRADIENT_TOL = 1e-6, 1e-4
 SIGMAS, OMEGAS, TUNING_SAMPLE, MOST_STEPS = (0.15, 0.2, 0.25, 0.3, 0.4, 0.6), (1.5, 1.6, 1.7, 1.8), 16, 200
 HEADER = ("", "points run", "value error", "gradient error", "seconds for all", "compile, s", "time ÷ sfpjax's")
+OSQP_TOL, OSQP_SECONDS = 1e-7, 2.0
+SHAPES = [(100, 10, 90, 1024), (100, 20, 150, 512), (200, 20, 40, 512)]  # n, rows of E, rows of G, points
 
 Layer = Callable[[Array, Array], Array]  # from a batch of points and of b to the nearest points
 
 
 class Workload:
-    """n/2 Gaussian rows in each of E and G, with an h that every b in [−1, 1] can meet; and the exact answers."""
+    """Gaussian rows in E and G, with an h that every b in [−1, 1] can meet; and the exact answers."""
 
-    def __init__(self, n: int, count: int, seed: int) -> None:
+    def __init__(self, n: int, equalities: int, inequalities: int, count: int, seed: int) -> None:
         rng = np.random.default_rng(seed)
-        self.E, self.G = rng.normal(size=(2, n // 2, n))
-        self.b, self.h = rng.uniform(-1, 1, (count, n // 2)), np.abs(self.G @ np.linalg.pinv(self.E)).sum(1)
+        self.E, self.G = np.split(rng.normal(size=(equalities + inequalities, n)), [equalities])
+        self.b, self.h = rng.uniform(-1, 1, (count, equalities)), np.abs(self.G @ np.linalg.pinv(self.E)).sum(1)
         self.points, self.weights = rng.normal(size=(2, count, n))
         self.A = np.vstack([self.E, self.G])
         self.gram = self.A @ self.A.T
@@ -160,7 +171,7 @@ def moreau_layer(work: Workload) -> Layer:
 
 
 def report(n: int, count: int, sample: int, seed: int) -> None:
-    work = Workload(n, count, seed)
+    work = Workload(n, n // 2, n // 2, count, seed)
     scaled = Pinet(work, scaled=True)
     best = scaled.tuned()
     backward = f"{best['n_iter_bwd']} {'plain' if best['fpi'] else 'BiCGSTAB'}"
@@ -185,12 +196,94 @@ def report(n: int, count: int, sample: int, seed: int) -> None:
     table(f"{count:,} points, n = {n}", HEADER, [(*row, row[-2] / rows[0][-2]) for row in rows])
 
 
+def shapes(seed: int) -> None:
+    rows = []
+    for shape in SHAPES:
+        work = Workload(*shape, seed)
+        scaled = Pinet(work, scaled=True)
+        layers = ours(work, keep_factor=False), scaled.layer(**scaled.tuned())
+        own, theirs = (measure(work.differentiated(layer), 5) for layer in layers)
+        rows.append((*shape, *work.errors(*own.result), own.seconds, theirs.seconds / own.seconds))
+    header = "n", "equalities", "inequalities", "points", "value error", "gradient error", "seconds", "pinet ÷ sfpjax"
+    table("Other shapes", header, rows)
+
+
+def read_polyhedron(path: Path) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+    """A, and the lower and upper bounds on (x, Ax)."""
+    if path.suffix == ".npz":
+        A, given = sparse.load_npz(path), np.load(path)
+        bounds = np.array([np.r_[given[end], given[f"row_{end}"]] for end in ("lower", "upper")])
+    else:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of integer markers
+            A, columns, rows, *_ = read_program(path)
+        bounds = np.hstack([columns, rows])
+    return sparse.csr_array(A), *np.where(abs(bounds) < 1e20, bounds, np.copysign(np.inf, bounds))
+
+
+def by_clarabel(M: sparse.csr_array, lower: np.ndarray, upper: np.ndarray, point: np.ndarray) -> np.ndarray | None:
+    """At its default tolerances; None unless it reports success."""
+    fixed, settings = lower == upper, clarabel.DefaultSettings()
+    above, below, settings.verbose = ~fixed & (upper < np.inf), ~fixed & (lower > -np.inf), False
+    rows, bounds = sparse.vstack([M[fixed], M[above], -M[below]]), np.r_[upper[fixed], upper[above], -lower[below]]
+    cones = [clarabel.ZeroConeT(fixed.sum()), clarabel.NonnegativeConeT(above.sum() + below.sum())]
+    identity = sparse.eye_array(len(point), format="csc")
+    found = clarabel.DefaultSolver(identity, -point, rows.tocsc(), bounds, cones, settings).solve()
+    return np.array(found.x) if found.status == clarabel.SolverStatus.Solved else None
+
+
+def by_osqp(M: sparse.csr_array, lower: np.ndarray, upper: np.ndarray, point: np.ndarray) -> np.ndarray | None:
+    """With polishing and a time limit; None unless it reports success."""
+    settings = {"eps_abs": OSQP_TOL, "eps_rel": OSQP_TOL, "max_iter": 10**8, "time_limit": OSQP_SECONDS}
+    solver, identity = osqp.OSQP(), sparse.identity(len(point), format="csc")
+    solver.setup(identity, -point, sparse.csc_matrix(M), lower, upper, verbose=False, polishing=True, **settings)
+    found = solver.solve(raise_error=False)
+    return np.array(found.x) if found.info.status == "solved" else None
+
+
+def polyhedron(path: Path, seed: int) -> tuple[object, ...]:
+    """One row of the table. A miss is the largest of any bound, as a share of 1 + its terms |M||x|."""
+    A, lower, upper = read_polyhedron(path)
+    n, M = A.shape[1], sparse.vstack([sparse.eye_array(A.shape[1]), A]).tocsr()
+    point = np.random.default_rng(seed).normal(size=n)
+    problem = sfp.Problem(A, Box(lower[:n], upper[:n]), Box(lower[n:], upper[n:]))
+    solution, seconds, compiling = clock(lambda: sfp.nearest(problem, point))
+    warm = clock(lambda: sfp.nearest(problem, point)).seconds
+    jax.clear_caches()
+
+    x = np.asarray(solution.x)
+    miss = largest((M @ x - np.clip(M @ x, lower, upper)) / (1 + abs(M) @ abs(x)))
+    row = [path.name.partition(".")[0], "{} × {}".format(*A.shape), sfp.Status(int(solution.status)).name]
+    row += [int(solution.steps), miss, seconds + compiling, warm]
+    for peer in by_clarabel, by_osqp:
+        began = time.perf_counter()
+        theirs = peer(M, lower, upper, point)
+        row.append(time.perf_counter() - began)
+        row.append("failed" if theirs is None else np.linalg.norm(theirs - point) / np.linalg.norm(x - point) - 1)
+    return tuple(row)
+
+
+def public(folder: Path | None, only: list[str] | None, seed: int) -> None:
+    if folder is None:
+        print("The public polyhedra need --data.")
+        return
+    paths = [*sorted(folder.glob("netlib/*")), *sorted(folder.glob("sparse/*.npz"))]
+    paths = [path for path in paths if "tight" not in path.name]  # those are empty
+    paths = [path for path in paths if not only or path.name.partition(".")[0] in only]
+    header = ["problem", "rows × columns", "status", "steps", "miss", "first call, s", "again, s"]
+    header += [column for peer in ("Clarabel", "OSQP") for column in (f"{peer}, s", "its distance ÷ ours − 1")]
+    table("Public polyhedra, from a Gaussian point", header, (polyhedron(path, seed) for path in paths))
+
+
 def main() -> None:
     sizes = {"small": (100, 1024, 64), "large": (600, 256, 4)}
-    parser = parts_parser(__doc__, sizes)
+    parser = parts_parser(__doc__, [*sizes, "shapes", "public"])
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--only", nargs="+")
     parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    run_parts({name: partial(report, *size, arguments.seed) for name, size in sizes.items()}, arguments.parts)
+    given = parser.parse_args()
+    parts = {name: partial(report, *size, given.seed) for name, size in sizes.items()}
+    parts |= {"shapes": partial(shapes, given.seed), "public": partial(public, given.data, given.only, given.seed)}
+    run_parts(parts, given.parts)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, full_precision, replace, select, when_any
-from sfpjax._linalg import sparse_fill
+from sfpjax._linalg import DENSE_UP_TO, sparse_fill
 from sfpjax._nearest._factor import Factor, Fit, factor_of
 from sfpjax._nearest._lifted import Lifted, norms
 from sfpjax._nearest._newton import Lagrangian, hint_of, newton_step
@@ -25,6 +25,7 @@ from sfpjax._proof import Separation
 from sfpjax._run import Request
 from sfpjax.methods._default import InteriorPoint, handover_step
 from sfpjax.methods._form import Capabilities, Phases, capabilities
+from sfpjax.operators import Sparse
 
 _MARGIN = 2.0  # how much closer than the tolerance splitting aims, since its step length only estimates the error
 _CLOSER = 10.0  # and how much closer again, each time that was not enough
@@ -32,6 +33,7 @@ _STALLED = 0.9  # an error above this share of the one before has stopped fallin
 _NEWTON_COST = 8  # in steps. The count is rounded up to a multiple, so that it skips no step that looks for a proof
 _DEEPER = 1e-4  # times the tolerance. A smaller error tells the active constraints, and shows up narrow corners
 _LATEST_HANDOVER = 2**20  # splitting gives up long before
+_SPARSE_FROM = 256  # rows and columns
 _NETTED = 0.9  # the share of what an equality's two multipliers have in common that a late step removes
 
 
@@ -193,9 +195,11 @@ def method_for(request: Request, kept: Factor | None, *, alone: bool) -> Nearest
     """The phases for a request, with their factor. A run that is `alone` is outside any trace, and so in no batch."""
     problem = prepare(request.problem, request.dtype)
     handover = None if why_not_polyhedral(problem) else handover_step(problem, below=extra_rows(problem))
-    # Where sparse factors are cheap, a dense inverse pays only in a batch.
-    factor = factor_of(Lifted(problem), kept, inverts=not (handover == 0 and alone and kept is None))
+    # For a sparse polyhedron that is not small, a dense inverse pays only in a batch.
+    is_sparse = Sparse in problem.A._structure().kinds and _SPARSE_FROM < min(problem.A.shape) <= DENSE_UP_TO
+    skips = alone and kept is None and (handover == 0 or (handover is not None and is_sparse))
+    factor = factor_of(Lifted(problem), kept, inverts=not skips)
     fields = first_point(problem, request.x0), request.tol, request.max_steps, factor
-    if handover is None or (factor.inverse is None and not sparse_fill(problem.A, extra_rows(problem))):
+    if handover is None or not (skips or factor.inverse is not None or sparse_fill(problem.A, extra_rows(problem))):
         return Nearest(Splitting(*fields, 1.0), Newton(*fields, 1.0), _LATEST_HANDOVER, None)
     return Nearest(Splitting(*fields, _DEEPER if alone else 1.0), Interior(*fields, _DEEPER), _LATEST_HANDOVER, None)
