@@ -76,7 +76,7 @@ def norms(*vectors: PyTree) -> Array:
     flat = [as_real(vector)[0] for vector in vectors]
     rows = jnp.stack([jnp.pad(row, (0, max(map(len, flat)) - len(row))) for row in flat])
     largest = jnp.abs(rows).max(initial=jnp.finfo(rows.dtype).tiny)
-    return largest * jnp.sqrt(jnp.sum((rows / largest) ** 2, axis=1))
+    return largest * jnp.sqrt(jnp.einsum("ij,ij->i", rows / largest, rows / largest, precision="highest"))
 
 
 def weighted_norm(copies: Pair, weights: Pair) -> Array:

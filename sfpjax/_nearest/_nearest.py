@@ -41,7 +41,7 @@ def nearest(
     Args:
         problem: a `Problem`, a `SplitEquality` or an example, whose sets are convex and have projections.
         point: shaped like x, or a pair for a `SplitEquality`. One number fills it: 0 gives the solution of least norm.
-        tol: an absolute tolerance, for the residual and for the estimated distance from x to the nearest point. By
+        tol: an absolute tolerance, for the residual and for the error in the KKT conditions, a length in x. By
             default the first is as in `solve`, and the second is 1e-7 (in float32, 1e-5) of ‖x‖ or ‖x − point‖,
             whichever is less.
         max_steps: the most steps to take. A semismooth Newton step counts as 8.

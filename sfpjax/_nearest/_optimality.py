@@ -29,17 +29,11 @@ _MAX_MULTIPLIER = {32: 1e3, 64: 1e8}
 
 
 class Optimality(NamedTuple):
-    """The conditions at a point x.
+    """The conditions at a point x."""
 
-    Attributes:
-        error: the largest of the two residuals and the gap.
-        round_off: the error that rounding alone may leave.
-        scale: the lesser of ‖x‖ and ‖x − point‖.
-    """
-
-    error: Array
-    round_off: Array
-    scale: Array
+    error: Array  # the largest of the two residuals and the gap
+    round_off: Array  # the error that rounding alone may leave
+    scale: Array  # the lesser of ‖x‖ and ‖x − point‖
 
 
 def optimality(lifted: Lifted, point: PyTree, x: PyTree, multiplier: Pair) -> tuple[Pair, Pair, Optimality]:

@@ -9,7 +9,7 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._core import Pair, inner, matmul, norm
+from sfpjax._core import Pair, inner, matmul
 from sfpjax._nearest._factor import Fit, equality_weight
 from sfpjax._problem import origin, over
 from sfpjax.sets import Set, is_separable
@@ -145,12 +145,11 @@ def _split_rows(
     def move(z: Array, residual: Array) -> Array:
         return relaxation[: z.size] * (residual + (targets(z) - z) / 2)
 
-    def on_leading_rows(size: int, z: Array, progress: Progress) -> tuple[Array, Progress]:
-        constant = matmul(image - targets(z).at[:size].set(0), to_residual[:, :size])
+    def on_leading_rows(size: int, z: Array, constant: Array, progress: Progress) -> tuple[Array, Progress]:
         block = to_residual[:size, :size]
         leading, progress = _iterate(
-            lambda leading: move(leading, constant - matmul(targets(leading), block)),
-            lambda step: inner(step, step),
+            lambda leading: move(leading, constant[:size] - matmul(targets(leading), block)),
+            lambda step: matmul(step, step),
             z[:size],
             progress,
             pause_at=_DRIFT / equality_weight(z.dtype) * progress.error,
@@ -159,10 +158,11 @@ def _split_rows(
 
     def one_round(carry: tuple[Array, Progress, Array]) -> tuple[Array, Progress, Array]:
         z, before, _ = carry
-        z, progress = lax.switch(which, [functools.partial(on_leading_rows, size) for size in sizes], z, before)
+        constant = matmul(image - jnp.where(jnp.arange(z.size) < jnp.array(sizes)[which], 0, targets(z)), to_residual)
+        z, progress = lax.switch(which, [functools.partial(on_leading_rows, n) for n in sizes], z, constant, before)
         due = before.going & (progress.steps < progress.limit)
         step = move(z, matmul(image - targets(z), to_residual)) * due
-        error = jnp.maximum(progress.error, _COUPLING * norm(jnp.where(equalities[order], step, 0)))
+        error = jnp.maximum(progress.error, _COUPLING * jnp.sqrt(matmul(step * equalities[order], step)))
         progress = progress._replace(going=due).after(due.astype(jnp.int32), error)
         return z + step, progress, unvmap_any(progress.going)
 
