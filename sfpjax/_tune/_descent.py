@@ -48,7 +48,7 @@ class Objective(eqx.Module):
 
     def __call__(self, method: PyTree, problem: AnyProblem, x0: PyTree) -> Array:
         solution = unroll(problem, method, x0, self.steps, tol=self.tol, history=True)
-        if self.tol is None:  # the reported value moves with the heading, which would make the loss jump
+        if self.tol is None:  # the reported value moves with the verdict, which would make the loss jump
             solution = dataclasses.replace(solution, tol=DefaultTolerance(prepare(problem)).nominal)
         value = jnp.asarray(self.loss(solution, problem))
         if value.shape or jnp.iscomplexobj(value):
