@@ -26,8 +26,8 @@ def residual(A: Matrix, C: Ball | Box, Q: Ball | Box, x: np.ndarray) -> float:
     return float(np.max([distance(C, x), distance(Q, A @ x)]))
 
 
-def proves_infeasible(A: scipy.sparse.sparray, C: Box, Q: Box, v: np.ndarray) -> bool:
-    """Farkas's lemma in exact arithmetic, for a matrix within a relative 1e-14 of A in every entry."""
+def proves_infeasible(A: scipy.sparse.sparray, C: Box, Q: Box, v: np.ndarray, slack: float = 1e-14) -> bool:
+    """Farkas's lemma in exact arithmetic, for a matrix within a relative `slack` of A in every entry."""
 
     def support(weight: Fraction, lower: float, upper: float) -> Fraction | float:
         end = upper if weight > 0 else lower
@@ -38,7 +38,7 @@ def proves_infeasible(A: scipy.sparse.sparray, C: Box, Q: Box, v: np.ndarray) ->
     for start, end, lower, upper in zip(columns.indptr, columns.indptr[1:], C.lower, C.upper, strict=False):
         entries = zip(columns.indices[start:end], columns.data[start:end], strict=True)
         terms = [-weights[row] * Fraction(entry) for row, entry in entries if weights[row]]
-        if abs(sum(terms)) > Fraction(1e-14) * sum(map(abs, terms)):
+        if abs(sum(terms)) > Fraction(float(slack)) * sum(map(abs, terms)):
             total += support(sum(terms), lower, upper)
     return bool(total < 0)
 

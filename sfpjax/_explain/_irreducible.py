@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 _REWEIGHTINGS = 4
@@ -56,14 +56,12 @@ def _nearby(normals: scipy.sparse.csc_array, bounds: np.ndarray, weights: np.nda
 
     The ℓ₁ norm prefers the worst conflict, which in a network is often a wide one, to the smallest.
     """
-    from scipy.sparse.csgraph import dijkstra
-
     sizes, (width, count) = np.diff(normals.indptr), normals.shape
     if 4 * normals.nnz > width * count:  # nothing is local
         return
     graph = scipy.sparse.block_array([[None, abs(normals.T)], [abs(normals), None]], format="csr")
     for rank, seed in enumerate(np.argsort(-weights * (sizes > 1), kind="stable")[:_SEEDS], 1):
-        steps = dijkstra(graph, indices=seed, unweighted=True)[count:]
+        steps = scipy.sparse.csgraph.dijkstra(graph, indices=seed, unweighted=True)[count:]
         order = np.lexsort((sizes, np.maximum.reduceat(np.append(steps[normals.indices], 0), normals.indptr[:-1])))
         taken, found = order[:0], list[np.ndarray]()
         while not found and len(taken) < count and rank * sizes[taken].sum() < _REWEIGHTED_UP_TO / _GROWTH:

@@ -13,11 +13,12 @@ import numpy as np
 from jaxtyping import PyTree
 from scipy.sparse import csr_array, eye_array
 
-from sfpjax._linalg._ordering import Ordering, filled, minimum_degree, tiled
+from sfpjax._linalg._ordering import Ordering, filled, minimum_degree, tiled, widest_cut
 from sfpjax.operators import Pattern
 
 _KEPT = 8  # patterns whose analysis is remembered
 _MOST_PAIRS = 2**24  # of entries within a line; beyond it, the analysis alone would take many seconds
+_WIDEST_CUT = 2**13  # beyond it, the dense block would not fit, and so no ordering is sought
 _LONG_LINE, _LONG_FROM, _MOST_LONG = 4, 1024, 256  # a line is long from 4√side entries on, if the side is over 1,024
 _TILE, _MOST_OPERATIONS = 4, 2**23  # tiles of 4 × 4 are the fastest, but larger ones keep a large factor's tape short
 _PADDING = 2  # numbers held for each entry of the sparse columns
@@ -69,19 +70,18 @@ class Analysis:
         entries, products = (np.append(0, np.cumsum(terms))[cuts] for terms in (heights, heights**2 / 2))
         dense, pairs = dense_fill(side - cuts.astype(float)), np.sum(np.diff(short.indptr) ** 2.0) / 2
         work = _SPARSE_PRODUCT * products + _SPARSE_ENTRY * entries + dense.work
-        best = self._supernodes = int(np.argmin(work))
+        best = self.supernodes = int(np.argmin(work))
         self._tile = _TILE
         while products[best] / self._tile**3 > _MOST_OPERATIONS:
             self._tile *= 2
         numbers = 3 * _PADDING * entries[best] + dense.numbers[best] + 3 * pairs + 2 * is_long.sum() * side
         self.fill = Fill(work[best] * (1 + is_long.sum() / 20) + _PAIR * pairs, numbers)
-        self.is_sparse = best > 0
 
     @functools.cached_property
     def plan(self) -> Plan:
         """The tapes."""
         tile, graph = self._tile, self._graph.tocoo()
-        position, sparse = tiled(self._ordering, self._supernodes, tile)
+        position, sparse = tiled(self._ordering, self.supernodes, tile)
         i, j, count = position[graph.row] // tile, position[graph.col] // tile, position.max() // tile + 1
         above = (i <= j) & (i < sparse)
         columns, levels = filled(csr_array((graph.data[above], (i[above], j[above])), (sparse, count)))
@@ -132,8 +132,10 @@ def analyse(pattern: Pattern) -> Analysis | None:
     if np.sum(lengths[~is_long] ** 2) / 2 > _MOST_PAIRS:
         return None
     keys, entry = np.unique(line.astype(np.int64) * side + place, return_inverse=True)
-    analysis = Analysis(entry, csr_array((np.ones(len(keys), bool), np.divmod(keys, side)), (count, side)), is_long)
-    return analysis if analysis.is_sparse else None
+    lines = csr_array((np.ones(len(keys), bool), np.divmod(keys, side)), (count, side))
+    if side > _WIDEST_CUT and widest_cut(lines) > _WIDEST_CUT:
+        return None
+    return analysis if (analysis := Analysis(entry, lines, is_long)).supernodes else None
 
 
 def _ranks(counts: np.ndarray) -> np.ndarray:

@@ -7,11 +7,12 @@ chain from its ends, one unknown after the other. This one halves it in each rou
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import block_array, csr_array
 
 _SHARE = 0.15  # of the nodes, by degree, that a round may choose from
 _DENSE = 1 / 3  # the rest counts as dense once even those are joined to this share of it
 _GROWTH, _EDGES = 5, 2**21  # or once its graph has so many times the edges that it had, and so many more
+_HUB = 4  # times the degree that nine in ten nodes stay below
 
 
 class Ordering(NamedTuple):
@@ -21,6 +22,22 @@ class Ordering(NamedTuple):
     ends: np.ndarray  # of each supernode in the order
     parents: np.ndarray  # the first supernode that each one updates; their number, if there is none
     heights: np.ndarray  # of each column in the supernodes, below the diagonal
+
+
+def widest_cut(lines: csr_array) -> int:
+    """At how many nodes a ball that holds a quarter of the matrix's graph touches one connected part of the rest.
+
+    It is quick, and huge for an expander such as a random matrix, but not for a mesh or a tree. Hubs are left out.
+    """
+    from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+    graph = block_array([[None, lines], [lines.T, None]], format="csr", dtype=float)
+    degrees = np.diff(graph.indptr)
+    graph = graph[ordinary := degrees <= _HUB * np.quantile(degrees, 0.9)][:, ordinary]
+    order = breadth_first_order(graph, np.diff(graph.indptr).argmax())[0]
+    inner, outer = np.split(order, [len(order) // 4])
+    parts = connected_components((rest := graph[outer])[:, outer], connection="strong")[1]
+    return int(np.bincount(parts, np.diff(rest[:, inner].indptr) > 0, 1).max())
 
 
 def minimum_degree(graph: csr_array) -> Ordering:

@@ -41,7 +41,7 @@ def sparse_fill(A: Operator, below: int = 0) -> Fill | None:
 
     A slight gain does not count where a dense factor fits, since a batch solves with that by products of matrices.
     """
-    if Sparse not in A._structure().kinds or not A._structure().is_explicit:
+    if Sparse not in (structure := A._structure()).kinds or not structure.is_explicit:
         return None
     if (analysis := sparse_analysis(matrix := as_matrix(A, jnp.zeros((below, A.shape[1]))))) is None:
         return None

@@ -194,7 +194,7 @@ class Nearest(Phases):
 def method_for(request: Request, kept: Factor | None, *, alone: bool) -> Nearest:
     """The phases for a request, with their factor. A run that is `alone` is outside any trace, and so in no batch."""
     problem = prepare(request.problem, request.dtype)
-    handover = None if why_not_polyhedral(problem) else handover_step(problem, below=extra_rows(problem))
+    handover = None if why_not_polyhedral(problem) else handover_step(problem, interior=True)
     # For a sparse polyhedron that is not small, a dense inverse pays only in a batch.
     is_sparse = Sparse in problem.A._structure().kinds and _SPARSE_FROM < min(problem.A.shape) <= DENSE_UP_TO
     skips = alone and kept is None and (handover == 0 or (handover is not None and is_sparse))

@@ -28,6 +28,7 @@ from sfpjax.operators import Sparse
 _SMALL = 2**15  # entries
 _SMALL_BESIDE_A_FACTOR = 2**21  # entries, where LAPACK does most of the work
 _SMALL_FACTORIZATION = 2**27  # entries times the order of the matrix that is factorized
+_SMALL_START, _SMALL_SIDE = 2**18, 512  # the same for a method that starts with sparse factors
 _NEVER = np.int32(2**31 - 1)
 
 
@@ -104,7 +105,7 @@ def run_in_stages(request: Request) -> Solution:
     # This stage checks no certificate, so short sums in float64 have digits to spare.
     tree_sums = levels.first != 0 or jnp.finfo(request.dtype).bits < 64
     if can.factorizes == "each step":
-        job, run, _ = stage = _with_proofs_apart(first, until, levels.factors, tree_sums)
+        job, run, _ = stage = _with_proofs_apart(first, until, levels, tree_sums)
     else:
         job, run, _ = stage = compiled(_first_stage, level=levels.initial, tree_sums=tree_sums)(first, until)
     if phases is not None and not stage.is_over:
@@ -125,14 +126,14 @@ def _second_in_stages(phases: Phases, job: Job, run: Run, x0: PyTree, levels: "_
     return compiled(_stage, level=level)(stage.job, stage.run)
 
 
-def _with_proofs_apart(request: Request, until: ArrayLike, level: int, tree_sums: bool) -> _Stage:
+def _with_proofs_apart(request: Request, until: ArrayLike, levels: "_OptimizationLevels", tree_sums: bool) -> _Stage:
     """For steps that are too costly to compile twice, with and without the code for proofs."""
-    job, run = compiled(start, level=level, tree_sums=tree_sums)(request)
+    job, run = compiled(start, level=levels.initial, tree_sums=tree_sums)(request)
     tried_at = np.int32(-1)
     while True:
-        run, solution = compiled(_steps_alone, level=level, tree_sums=tree_sums)(job, run, until, tried_at)
+        run, solution = compiled(_steps_alone, level=levels.first, tree_sums=tree_sums)(job, run, until, tried_at)
         if run.status.item() == RUNNING and (tried_at := np.int32(run.steps)) < until:
-            run, solution = compiled(_proof_alone, level=level)(job, run)
+            run, solution = compiled(_proof_alone, level=levels.initial)(job, run)
         if (stage := _Stage(job, run, solution)).is_over or run.steps.item() >= until:
             return stage
 
@@ -193,7 +194,9 @@ def _levels(first: Request, has_handover: bool) -> _OptimizationLevels:
     level = 0 if entries <= _SMALL else None
     if not any(issubclass(kind, Sparse) for kind in A._structure().kinds):
         return _OptimizationLevels(level, level, factors)
-    if has_handover and capabilities(first.method).factorizes != "never":
+    if has_handover and capabilities(first.method).factorizes == "each step":  # `initial` is for what runs only once
+        return _OptimizationLevels(int(entries > _SMALL_START), int(factors or min(A.shape) > _SMALL_SIDE), factors)
+    if has_handover and capabilities(first.method).factorizes == "once":
         return _OptimizationLevels(factors, factors, factors)
     # Sparse products wait for memory, so a few initial steps do not repay full optimization at any size.
     return _OptimizationLevels(1 if level is None else level, level, factors)

@@ -54,9 +54,6 @@ class Pattern:
             return False
         return self is other or (np.array_equal(self.rows, other.rows) and np.array_equal(self.columns, other.columns))
 
-    def __repr__(self) -> str:
-        return f"Pattern({self._hash:08x})"
-
 
 class Sparse(Stored):
     """A SciPy or JAX sparse matrix, never made dense. `Problem` wraps these for you.

@@ -6,6 +6,7 @@ import scipy.sparse as sparse
 from jax.experimental.sparse import BCOO
 
 from sfpjax._linalg import Gram, NormalEquations, ShiftedFactors, SparseCholesky, sparse_analysis, sparse_fill
+from sfpjax._linalg._ordering import widest_cut
 from sfpjax.operators import Diagonal, Sparse, Stack, as_matrix
 
 
@@ -102,3 +103,10 @@ def test_a_matrix_that_fills_in_gets_no_sparse_factor(rng):
     assert sparse_analysis(matrix_of(slightly_sparse))
     assert sparse_fill(Sparse(slightly_sparse)) is None
     assert sparse_fill(Sparse(chain(301))).numbers < 300**2 / 3
+
+
+def test_a_random_matrix_has_a_wide_cut_but_a_mesh_with_hubs_and_a_tree_have_none(rng):
+    tree = sparse.csr_array((np.ones(7200), (np.r_[:3600, :3600], np.r_[1:3601, np.arange(3600) // 3])))
+    hubs = sparse.vstack([mesh(60), sparse.random_array((5, 3600), density=0.2, rng=rng)], "csr")
+    assert widest_cut(sparse.random_array((3600, 7200), density=0.001, format="csr", rng=rng)) > 1800
+    assert max(widest_cut(tree), widest_cut(hubs)) < 4 * 60

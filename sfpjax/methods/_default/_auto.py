@@ -6,15 +6,7 @@ from jaxtyping import PyTree
 
 from sfpjax._core import cast
 from sfpjax._linalg import DENSE_UP_TO
-from sfpjax._problem import (
-    AnyProblem,
-    Problem,
-    both_sets,
-    extra_rows,
-    polyhedral_relaxation,
-    prepare,
-    why_not_polyhedral,
-)
+from sfpjax._problem import AnyProblem, Problem, both_sets, polyhedral_relaxation, prepare, why_not_polyhedral
 from sfpjax._proof import Separation, can_be_proved_infeasible
 from sfpjax._tracing import cached_trace, outline
 from sfpjax.methods._default._accelerated import AcceleratedCQ
@@ -107,9 +99,9 @@ def _chosen(problem: Problem) -> PyTree:
 
     is_convex, relaxed = both_sets(problem).is_convex, polyhedral_relaxation(problem)
     if why_not_polyhedral(relaxed) or not (is_convex or can_be_proved_infeasible(relaxed)):
-        hands_over = before_sparse and type(first) is AcceleratedCQ
-        return Phases(first, GraphSplitting(), before_sparse or 0, None) if hands_over else first
-    if (handover := handover_step(relaxed, side, extra_rows(relaxed))) is None:
+        is_matrix_free = type(first) is AcceleratedCQ
+        return Phases(first, GraphSplitting(), before_sparse, None) if before_sparse and is_matrix_free else first
+    if (handover := handover_step(relaxed, side, interior=True)) is None:
         return first
     if not is_convex:  # the relaxation is there for a proof, which must not delay the runs that succeed
         return Phases(first, _OnRelaxation(), LATEST, MOST_STEPS)

@@ -118,7 +118,8 @@ class GraphSplitting(ScaledMethod):
         else:
             matrix: PyTree = as_matrix(problem.A, jnp.zeros((0, problem.A.shape[1]), problem._dtype))
             sparse = SparseCholesky(matrix, ravel_pytree(units.x)[0][matrix.columns] / units.y.ravel()[matrix.rows])
-            squared_norm = _largest_row_sum(problem, units)
+            sizes = ScaledOperator(lax.stop_gradient(problem.A)._magnitudes(problem._dtype), units, problem._dtype)
+            squared_norm = sizes.gram(0.0)(jnp.ones(min(matrix.shape), problem._dtype)).max()  # a bound, by row sums
         # Up to this weight the condition number, weight²‖Ã‖², leaves the projection a third of its digits.
         condition = float(jnp.finfo(problem._dtype).eps) ** (-2 / 3)
         max_weight = on_grid(jnp.sqrt(condition / jnp.maximum(squared_norm, 1)))
@@ -165,12 +166,6 @@ class GraphSplitting(ScaledMethod):
 
         # With no solution, the multiplier grows without bound along a separating direction.
         return Hint(state.z - state.near, params.units_at(weight), toward_graph)
-
-
-def _largest_row_sum(problem: Problem, units: Pair) -> Array:
-    """That of |Ã||Ã|*, which is at least ‖Ã‖²."""
-    gram = ScaledOperator(lax.stop_gradient(problem.A)._magnitudes(problem._dtype), units, problem._dtype).gram(0.0)
-    return gram(jnp.ones(factor_side(problem), problem._dtype)).max()
 
 
 def _perturbed(z: Array, near: Array) -> Array:

@@ -4,10 +4,9 @@ Work is counted from shapes and patterns alone, in multiplications within a prod
 """
 
 from sfpjax._linalg import dense_fill, gram_cost, sparse_fill
-from sfpjax._problem import Problem
+from sfpjax._problem import Problem, extra_rows
 
-LATEST = 4096
-_EARLIEST = 64
+_EARLIEST, LATEST = 64, 4096
 _MOST_NUMBERS = dense_fill(8192).numbers  # not the machine's memory, so that a run takes the same steps everywhere
 _FACTORS, _PRODUCTS_A_FACTOR = 15, 30  # in a run of `InteriorPoint`; `GraphSplitting` has fewer, with more solves
 _COST_OF_AN_ENTRY = {"dense": 4, "sparse": 30}  # in a product with one vector
@@ -16,12 +15,16 @@ _BATCH_GAIN = 8  # how much faster each run's products are in a batch that share
 _NEGLIGIBLE = 4e9  # beside compiling
 
 
-def handover_step(problem: Problem, factor_side: int = 0, below: int = 0) -> int | None:
-    """The steps of a first method, whose dense factor has this side, before factors of A with more rows below it.
+def handover_step(problem: Problem, factor_side: int = 0, *, interior: bool = False) -> int | None:
+    """The steps of a first method, with a dense factor of this side, before `InteriorPoint` or else `GraphSplitting`.
 
-    It is 0 if those are sparse and cheap enough to start with, and None if they are too large.
+    It is 0 if their factors are sparse and cheap enough to start with, and None if they are too large.
     """
-    (height, width), stored = problem.A.shape, problem.A._structure().stored
+    (height, width), stored, below = (
+        problem.A.shape,
+        problem.A._structure().stored,
+        extra_rows(problem) if interior else 0,
+    )
     shape, entries = (height + below, width), stored + below * width
     sparse = sparse_fill(problem.A, below)
     if (sparse or dense_fill(min(shape))).numbers > _MOST_NUMBERS:
