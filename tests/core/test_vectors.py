@@ -7,7 +7,7 @@ import pytest
 from sfpjax.methods.toolkit import norm
 
 
-@pytest.mark.parametrize("n", [3, 500])
+@pytest.mark.parametrize("n", [3, 40, 500])
 @pytest.mark.parametrize(("dtype", "power"), [(np.float32, 30), (np.float64, 250)])
 def test_each_member_of_a_batch_gets_its_own_norm_and_slope(n, dtype, power, rng):
     direction, sizes = rng.normal(size=n), np.array([10.0**-power, 0, 1, 10.0**power])
