@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from sfpjax._core import is_key, is_numeric
+from sfpjax._core import is_key, is_numeric, signature
 from sfpjax._engine import Columns, Engine
 from sfpjax._problem import prepare, set_violations, standard_form
 from sfpjax._sweep._first_release import as_first_released
@@ -90,6 +90,9 @@ def comparer(now: Identity, runs: Runs, lanes: int | None) -> Differences:
         # Other versions trace other code from the same functions, so only what they compute can be compared.
         if (key := repr(saved)) not in judged:
             judged[key] = _other_results(saved, stored, now, runs, lanes) if _holds_users_code(runs) else []
+            if judged[key] and signature(plain := without_patterns(runs)) != signature(runs):
+                then = identify(plain, Engine(plain.before_handover(), lanes), lanes)  # no release had a sparse factor
+                judged[key] = _other_results(saved, stored, then, plain, lanes)
         return judged[key]
 
     return differences
@@ -100,7 +103,7 @@ def _other_results(saved: Identity, stored: Columns, now: Identity, runs: Runs, 
     if there.size:
         here = now["probe"] or _probe(runs, lanes, _PROBED_STEPS)["residual"]
         agrees = _agree(there, np.array([here], float), precision)
-        if not agrees and not any(_agree(there, probes, precision) for probes in _probes_as_released(runs, lanes)):
+        if not agrees and not _agree(there, _probes_as_first_released(runs, lanes), precision):
             return [f"a function, since the first steps lead elsewhere than under {saved['versions']}"]
     # Whole runs say more than first steps, but a later sfpjax may rightly end them otherwise.
     if (not there.size or saved["versions"].endswith(_source())) and not _ends_alike(stored, runs, lanes):
@@ -112,12 +115,10 @@ def _other_results(saved: Identity, stored: Columns, now: Identity, runs: Runs, 
     ]
 
 
-def _probes_as_released(runs: Runs, lanes: int | None) -> Iterator[np.ndarray]:
-    # No release had a sparse factor.
-    yield _probe(without_patterns(runs), lanes, _PROBED_STEPS)["residual"][None]
-    # Under the first one's default tolerance, a run may have ended at any step.
+def _probes_as_first_released(runs: Runs, lanes: int | None) -> np.ndarray:
+    # Under another default tolerance, a run may have ended at any step.
     steps = range(_PROBED_STEPS + 1) if runs.base.tol is None else [_PROBED_STEPS]
-    yield np.array([_probe(as_first_released(runs), lanes, count)["residual"] for count in steps])
+    return np.array([_probe(as_first_released(runs), lanes, count)["residual"] for count in steps])
 
 
 def _ends_alike(stored: Columns, runs: Runs, lanes: int | None) -> bool:

@@ -33,6 +33,7 @@ def with_repeats(A):
     return Sparse(BCOO((jnp.asarray(np.r_[A.data, A.data, 14] / 2), jnp.asarray(indices)), shape=A.shape))
 
 
+@pytest.mark.sample("mesh", "stack*")
 @pytest.mark.parametrize("kind", ["mesh", "repeats", "stack with long rows"])
 def test_the_factor_alone_solves_a_batch_of_weighted_systems(kind, rng):
     if kind == "stack with long rows":

@@ -31,10 +31,10 @@ class _OnRelaxation(InteriorPoint):
 
 
 class _Leading(InteriorPoint):
-    """`InteriorPoint` before another method. Its rest after a stall is no short step: that method has yet to try."""
+    """`InteriorPoint` before another method. A stall ends no run, not even as a short step: that has yet to try."""
 
     def _capabilities(self) -> Capabilities:
-        return super()._capabilities()._replace(is_step=lambda before, after: ~after.stalled)
+        return super()._capabilities()._replace(stalled=lambda state: False, is_step=lambda _, after: ~after.stalled)
 
 
 class AutoParams(eqx.Module):

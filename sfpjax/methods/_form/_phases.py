@@ -111,16 +111,13 @@ class Phases(eqx.Module):
             )
             return Separation(hints.hint, attempts.attempt, now, attempts.ready & ~now)
 
-        def stalled(state: PhasesState) -> Array:
-            return ~self._in_second(state) & first.stalled(state.first)
-
         def is_step(before: PhasesState, after: PhasesState) -> Array:
             """A jump from one method's x to the other's is none, nor is the move of a method that has stalled."""
             jumps = (before.k == self.handover) | second.stalled(after.second)
             by_second = ~jumps & second.is_step(before.second, after.second)
             return jnp.where(self._in_second(before), by_second, first.is_step(before.first, after.first))
 
-        return Capabilities(separation=separation, stalled=stalled, is_step=is_step)
+        return Capabilities(separation=separation, is_step=is_step)
 
 
 def _either(takes_a: Array, a: Hint, b: Hint) -> Hint:

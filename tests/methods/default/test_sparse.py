@@ -11,6 +11,7 @@ from sfpjax import Problem, Status
 from sfpjax.methods import AcceleratedCQ, Auto, GraphSplitting, InteriorPoint
 from sfpjax.methods._default._auto import _Leading, _method_for
 from sfpjax.methods._form import Phases
+from sfpjax.operators import without_patterns
 from sfpjax.sets import Ball, Box, Point, Space
 
 
@@ -50,6 +51,25 @@ def test_each_scenario_of_a_sweep_gets_the_verdict_of_highs(rng):
     assert results.status.values[5] != Status.FEASIBLE
 
 
+@pytest.mark.slow
+@pytest.mark.sample()
+def test_a_proof_of_a_gap_below_the_tolerance_does_not_end_the_search_for_a_point():
+    """Steps of 1.2/199 cannot stay in [0, 1], and miss by 0.2/√199 = 0.0142 at least."""
+    found = sfp.solve(Problem(chain(200), Box(0, 1), Point(np.full(199, 1.2 / 199))), tol=0.0145, max_steps=300)
+    assert found.status == Status.FEASIBLE or (found.status, found.steps) == (Status.INFEASIBLE, 300)
+
+
+@pytest.mark.slow
+@pytest.mark.sample()
+def test_a_checkpoint_from_before_the_sparse_factor_resumes(tmp_path, monkeypatch, rng):
+    problem, grid = Problem(chain(200), Box(0, 1), Point(np.zeros(199))), {"Q.value": walks(rng, 4)[::2] / 9}
+    options = {"checkpoint": tmp_path, "measures": {"total": lambda x: x.sum()}, "tol": 1e-2}
+    with monkeypatch.context() as patch:
+        patch.setattr("sfpjax._sweep._identity._source", lambda: "earlier")
+        before = sfp.sweep(without_patterns(problem), None, grid, **options)
+    np.testing.assert_array_equal(sfp.sweep(problem, None, grid, **options).steps, before.steps)
+
+
 @pytest.mark.sample("interior")
 @pytest.mark.parametrize("first", [_Leading(), AcceleratedCQ()], ids=["interior", "accelerated"])
 def test_splitting_takes_over_on_every_route(first, rng):
@@ -63,6 +83,7 @@ def test_splitting_takes_over_on_every_route(first, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.sample()
 def test_splitting_on_a_sparse_factor_solves_an_ill_conditioned_problem(rng):
     A, x = chain(5000), np.sin(np.linspace(0, 3, 5000))
     problem = Problem(A, Ball(x + 0.01, 1.0), Ball(A @ x, 1e-5))
@@ -88,7 +109,7 @@ def test_a_factor_that_cannot_fit_is_refused_with_its_size(method, monkeypatch, 
             sfp.solve(Problem(A, Box(0, 1), Box(1, 2)), method)
 
 
-@pytest.mark.sample("grid-500-tight")
+@pytest.mark.sample()
 @pytest.mark.parametrize("name", ["grid-500-tight", "grid-4661", "CONT-050", "DTOC3", "QPILOTNO"])
 def test_public_sparse_problems(name, data):
     A, ends = sparse.load_npz(path := data / f"sparse/{name}.npz"), np.load(path)
