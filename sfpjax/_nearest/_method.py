@@ -151,8 +151,9 @@ class Interior(_Phase):
 
     def _capabilities(self) -> Capabilities:
         def separation(state: NearestState, params: PyTree) -> Separation:
-            """κ grows for a while in a feasible run too, if its multipliers are large."""
-            found, kappa = can.separation(state.own, params[1]), state.own.iterate.kappa
+            """A certificate's multipliers grow like κ, the others like √κ. A feasible run's κ grows a little too."""
+            z, kappa = state.own.iterate.z * params[1].units * params[1].system.present, state.own.iterate.kappa
+            found = can.separation(state.own._replace(binding=z > z.max() * kappa**-0.25), params[1])
             return found._replace(ready=found.ready & (kappa > float(jnp.finfo(kappa.dtype).eps) ** -0.4))
 
         can: PyTree = capabilities(InteriorPoint())._replace(may_stop=self._is_optimal, take_steps=self._take_steps)

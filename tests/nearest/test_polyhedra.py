@@ -136,3 +136,10 @@ def test_other_polyhedral_sets_after_a_handover(rng):
     assert np.linalg.norm(forward - inverse.sum(1)) <= 1e-6 * np.linalg.norm(forward)
     np.testing.assert_allclose(reverse[active], weights @ inverse, atol=1e-6 * np.linalg.norm(reverse))
     assert not reverse[~active].any()
+
+
+@pytest.mark.thorough
+def test_a_proof_although_the_iterates_grow_without_bound(data):
+    problem = sfp.load(data / "infeasible/box1.mps.gz")
+    solution = sfp.nearest(problem, 1.0)
+    assert solution.status == Status.INFEASIBLE and sfp.check_certificate(problem, solution.certificate)
