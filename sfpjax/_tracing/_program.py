@@ -162,6 +162,14 @@ class Program(NamedTuple):
         """`fn` as a program with the same inputs."""
         return Program.of(jax.make_jaxpr(fn)([jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self.inputs]))
 
+    def reached_from(self, sources: Iterable[Value]) -> set[Value]:
+        """The sources, and the values that are computed from them."""
+        reached = set(sources)
+        for operation in self.operations:
+            if not reached.isdisjoint(operation.inputs):
+                reached.update(operation.outputs)
+        return reached
+
     def walk(self) -> Iterator[Operation]:
         """Every operation, those inside loops and conditionals too."""
         for operation in self.operations:

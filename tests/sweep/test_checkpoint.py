@@ -17,7 +17,7 @@ import scipy.sparse
 from batches import ball_and_box
 
 import sfpjax as sfp
-from sfpjax._engine._pools._queue import RunQueue
+from sfpjax._engine._pools._dispatch import RunQueue
 from sfpjax.methods import CQ, AdaptiveCQ, LinearizedDR
 from sfpjax.sets import Ball, Box, LevelSet
 

@@ -20,11 +20,12 @@ def with_guarded_loops(stages: Stages) -> Stages:
 
     def advance(args: list[Array]) -> list[Array]:
         state = args[-len(stages.advance.outputs) :]
-        running, spoilt = state[stages.status] == RUNNING, _after_loops(stages.advance)
+        running, loops = state[stages.status] == RUNNING, filter(is_or_has_loop, stages.advance.operations)
+        spoilt = stages.advance.reached_from(value for loop in loops for value in loop.outputs)
         # With its loops skipped, an idle lane computes nonsense, even for its residual. Its history may take
         # that, since the report writes the last record anew.
         return [
-            jnp.where(running, new, old) if spoilt[place] and place < stages.history else new
+            jnp.where(running, new, old) if stages.advance.outputs[place] in spoilt and place < stages.history else new
             for place, (new, old) in enumerate(zip(run_guarded(stages.advance, running, args), state, strict=True))
         ]
 
@@ -34,12 +35,3 @@ def with_guarded_loops(stages: Stages) -> Stages:
     return stages._replace(
         begin=guarded(stages.begin), advance=guarded(stages.advance, advance), report=guarded(stages.report)
     )
-
-
-def _after_loops(program: Program) -> list[bool]:
-    """Whether each output depends on a loop."""
-    reached: set[object] = set()
-    for operation in program.operations:
-        if is_or_has_loop(operation) or not reached.isdisjoint(operation.inputs):
-            reached.update(operation.outputs)
-    return [output in reached for output in program.outputs]

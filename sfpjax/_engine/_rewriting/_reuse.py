@@ -18,25 +18,18 @@ _TRIVIAL = {"add", "sub", "neg", "abs", "not", "eq", "ne", "lt", "le", "gt", "ge
 
 def with_stored_values(stages: Stages) -> Stages:
     """The same stages, storing what several of their loops read."""
-    shared = len(stages.share.outputs)
-    return stages._replace(advance=_storing(stages.advance, shared))
-
-
-def _storing(program: Program, shared: int) -> Program:
-    stored = _worth_storing(program, shared)
+    program = stages.advance
+    stored = _worth_storing(program, len(stages.share.outputs))
 
     def apply(operation: Operation, args: list[Any]) -> list[Any]:
         results = zip(operation.outputs, operation.bind(args), strict=True)
         return [lax.optimization_barrier(result) if value in stored else result for value, result in results]
 
-    return program.retraced(lambda args: program.run(args, apply))
+    return stages._replace(advance=program.retraced(lambda args: program.run(args, apply)))
 
 
 def _worth_storing(program: Program, shared: int) -> set[Value]:
-    varying = set(program.inputs[shared:])
-    for operation in program.operations:
-        if not varying.isdisjoint(operation.inputs):
-            varying.update(operation.outputs)
+    varying = program.reached_from(program.inputs[shared:])
     # For each value, the loops that read it, each known by its result.
     readers, stored = defaultdict(set, {value: {value} for value in program.outputs}), set()
     for operation in reversed(program.operations):

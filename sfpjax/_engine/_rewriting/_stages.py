@@ -1,24 +1,26 @@
-"""One run, traced once and cut by what each operation depends on.
+"""One run of a batch, traced once and cut by what each operation depends on.
 
 Whatever does not depend on the run's number is computed once for the whole batch: ‖A‖, a factorization.
 Whatever does not depend on the state is computed once a run. No method has to say which is which.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from enum import IntEnum
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jaxtyping import Array
 
 from sfpjax._core import is_key
-from sfpjax._engine._rewriting._batch import Batch
-from sfpjax._engine._rewriting._liveness import live_places
-from sfpjax._run import advance, finish, loop, start
+from sfpjax._run import Job, Request, Solution, advance, finish, loop, start
 from sfpjax._tracing import Operation, Program, Value, needed
 
+# What finished runs reported, by name, with one row a run.
+Columns = dict[str, np.ndarray]
 # Marks where the trace passes from a run's first state to its state in general. It is never executed.
 _carry = Primitive("sfpjax_carry")
 _carry.multiple_results = True
@@ -26,6 +28,33 @@ _carry.def_abstract_eval(lambda *avals: avals)
 
 # Cheaper to repeat inside a fused loop than to store and read back.
 _FREE = {"broadcast_in_dim", "iota"}
+
+
+class Batch(eqx.Module):
+    """Runs numbered from 0 to `size` − 1. Compiled code builds each from its number, so none is stored."""
+
+    @property
+    def size(self) -> int:
+        """The number of runs."""
+        raise NotImplementedError
+
+    @property
+    def in_step(self) -> bool:
+        """Whether a pool's runs must start together, because some of their steps cost far more than the others."""
+        return False
+
+    @property
+    def lanes_on_a_cpu(self) -> int | None:
+        """The best width of a core's pool, if the runs know better than the engine's cost model."""
+        return None
+
+    def request(self, number: Array) -> Request:
+        """The arguments of one run."""
+        raise NotImplementedError
+
+    def report(self, request: Request, job: Job, solution: Solution) -> dict[str, Array]:
+        """What to keep of a finished run. It must hold the "status" and the "steps"."""
+        raise NotImplementedError
 
 
 class _Depends(IntEnum):
@@ -122,7 +151,7 @@ def _without_dead_state(whole: Program, size: int, status_at: int) -> tuple[Prog
     """The run with only the live places of its state carried, and those places. The others keep their first value."""
     carry = next(operation for operation in whole.operations if operation.primitive is _carry)
     others = [operation for operation in whole.operations if operation is not carry]
-    kept = live_places(others, carry.outputs, whole.outputs, [carry.outputs[status_at], *whole.outputs[size:]])
+    kept = _live_places(others, carry.outputs, whole.outputs, [carry.outputs[status_at], *whole.outputs[size:]])
     frozen = {carry.outputs[place]: carry.inputs[place] for place in range(size) if place not in kept}
 
     def rewired(operation: Operation) -> Operation:
@@ -173,3 +202,33 @@ def _taken_from_outside(operations: list[Operation], outputs: list[Value]) -> li
     made = {value for operation in operations for value in operation.outputs}
     read = [*(value for operation in operations for value in operation.inputs), *outputs]
     return [value for value in dict.fromkeys(read) if value not in made and value.constant is None]
+
+
+def _live_places(
+    operations: list[Operation], state: list[Value], following: list[Value], reported: list[Value]
+) -> list[int]:
+    """The places in `state` from which a path leads to `reported`, now or later. A pool need not hold others."""
+    places: list[int] = []
+    while True:
+        sources = _sources(operations, [*reported, *(following[place] for place in places)])
+        if (found := [place for place, value in enumerate(state) if value in sources]) == places:
+            return places
+        places = found
+
+
+def _sources(operations: list[Operation], outputs: Iterable[Value]) -> set[Value]:
+    wanted = set(outputs)
+    for operation in reversed(operations):
+        if not (used := [place for place, value in enumerate(operation.outputs) if value in wanted]):
+            continue
+        if operation.is_switch:
+            index, *operands = operation.inputs
+            wanted.update([index], *(_through(way, operands, used) for way in operation.bodies["branches"]))
+        else:
+            wanted.update(operation.inputs)
+    return wanted
+
+
+def _through(branch: Program, operands: list[Value], used: list[int]) -> list[Value]:
+    sources = _sources(branch.operations, (branch.outputs[place] for place in used))
+    return [operand for operand, inside in zip(operands, branch.inputs, strict=True) if inside in sources]

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, require_finite
 from sfpjax._problem import AnyProblem, Problem, first_point
-from sfpjax._tracing import Program, Value
+from sfpjax._tracing import Program
 from sfpjax.methods._form import Params, Wrapper, capabilities, take_step
 
 
@@ -136,22 +136,13 @@ def _why_not_movable(method: PyTree, x0: PyTree, params: PyTree) -> str | None:
 
     init = Program.of(traced)
     step = Program.of(jax.make_jaxpr(lambda state: take_step(method, state, params))(state))
-    from_start, from_x = _reached(init, init.inputs), _reached(step, [step.inputs[index] for index in in_x])
+    from_start, from_x = init.reached_from(init.inputs), step.reached_from([step.inputs[index] for index in in_x])
     tied = {
         jax.tree_util.keystr(keys[:1], simple=True): None
         for index, (keys, leaf) in enumerate(places)
         if index not in in_x and jnp.issubdtype(leaf.dtype, jnp.inexact) and init.outputs[index] in from_start
-        if step.outputs[index] not in step.inputs and step.outputs[index] in _reached(step, [step.inputs[index]])
+        if step.outputs[index] not in step.inputs and step.outputs[index] in step.reached_from([step.inputs[index]])
     }
     if tied:
         return f"its state holds {', '.join(tied)}, which would not follow a move of x"
     return None if from_x.intersection(step.outputs) else "its step does not start from the x of its state"
-
-
-def _reached(program: Program, sources: list[Value]) -> set[Value]:
-    """The sources, and the values that are computed from them."""
-    reached = set(sources)
-    for operation in program.operations:
-        if reached.intersection(operation.inputs):
-            reached.update(operation.outputs)
-    return reached

@@ -10,9 +10,8 @@ import scipy.sparse
 from batches import ball_and_box, compilations, numpy_cq, plan_of
 
 import sfpjax as sfp
-from sfpjax._engine._pools._dispatch import Executor, dispatch
+from sfpjax._engine._pools._dispatch import Executor, RunQueue, SlowestFirst, dispatch
 from sfpjax._engine._pools._engine import ChunkResult, Engine, Pool
-from sfpjax._engine._pools._queue import RunQueue, SlowestFirst
 from sfpjax._engine._pools._sizes import Layout, choose_sizes
 from sfpjax.methods import CQ, LinearizedDR
 from sfpjax.operators import Identity
