@@ -26,7 +26,7 @@ from benchmarks._peers import highs_model
 from sfpjax._files._programs._linear_program import read_program
 from sfpjax.sets import Box
 
-LOADS, PEERS_LOADS, PEERS_SECONDS = 256, 32, 5.0
+LOADS, PEERS_SECONDS = 256, 5.0
 RTOL = {np.float64: 1e-5, np.float32: 1e-3}
 
 
@@ -188,7 +188,7 @@ def float32(paths: list[Path]) -> None:
 
 
 def scenarios(paths: list[Path]) -> None:
-    """A grid's loads, each within 5% of a common level from 60% to 150%. The peers get the first few."""
+    """A grid's loads, each within 5% of a common level from 60% to 150%. A peer gets as many as its time allows."""
     for path in paths:
         data, buses, rng = read(path), int(path.stem.split("-")[1]), np.random.default_rng(0)
         factors = np.ones((LOADS, data.A.shape[0]))
@@ -197,21 +197,18 @@ def scenarios(paths: list[Path]) -> None:
         each = [data._replace(Q=Box(*pair)) for pair in zip(*ends, strict=True)]
 
         sweep = partial(sfp.sweep, sfp.Problem(*data), None, {("Q.lower", "Q.upper"): ends}, keep_x=True)
-        sweep(max_steps=1)
+        sweep()
         began, (results, busy) = time.perf_counter(), timed(sweep)
         seconds, words = time.perf_counter() - began, []
         for own, status, x in zip(each, results.status.values, results.x.values, strict=True):
             words.append(own.verdict(None if status == sfp.Status.INFEASIBLE else x))
         rows = [("sfpjax", 1e3 * seconds / LOADS, 1e3 * busy / LOADS, LOADS - words.count("undecided"), LOADS)]
-        for name, setup, count in (
-            ("HiGHS", with_highs, LOADS),
-            ("Clarabel", with_clarabel, PEERS_LOADS),
-            ("OSQP", with_osqp, 2),
-        ):
+        for name, setup in ("HiGHS", with_highs), ("Clarabel", with_clarabel), ("OSQP", with_osqp):
             (solve := setup(data))(data.Q)
-            began = time.perf_counter()
-            points, busy = timed(lambda solve=solve, some=each[:count]: [solve(own.Q) for own in some])
-            seconds = time.perf_counter() - began
+            began, busy, points = time.perf_counter(), time.process_time(), []
+            while len(points) < LOADS and time.perf_counter() - began < PEERS_SECONDS:
+                points.append(solve(each[len(points)].Q))
+            seconds, busy, count = time.perf_counter() - began, time.process_time() - busy, len(points)
             agreed = sum(own.verdict(x) == word for own, x, word in zip(each, points, words, strict=False))
             rows.append((name, 1e3 * seconds / count, 1e3 * busy / count, agreed, count))
         title = f"{path.stem} under {LOADS} loads, of which {words.count('infeasible')} are impossible"
