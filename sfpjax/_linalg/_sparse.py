@@ -58,7 +58,7 @@ class Factor(NamedTuple):
     scale: Array
     below: Array  # the tiles of L, whose diagonal tiles are I, in the order of the substitution's tape
     pivots: Array  # for each diagonal tile of D, the R with D⁻¹ = RRᵀ
-    rest: Array  # the upper Cholesky factor of the dense block; flat, or XLA would copy it for each solve
+    rest: Array  # the upper Cholesky factor of the dense block, flat
     correction: tuple[Array, Array] | None = None  # Z = US⁻¹ for the long lines U, and the Cholesky factor of I + UZᵀ
 
 
