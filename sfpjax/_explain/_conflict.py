@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, inner, norm, standard_promotion
 from sfpjax._explain._irreducible import sparser_weights
-from sfpjax._explain._names import label_of, named_parts, place
+from sfpjax._explain._violated import label_of, named_parts, place
 from sfpjax._problem import Problem, ProblemLike, as_problem, both_sets, origin, prepare, spread
 from sfpjax._proof import Certificate, check_certificate
 from sfpjax._run import Solution, Status

@@ -1,4 +1,4 @@
-"""Which constraints a point violates most."""
+"""Which constraints a point violates most, and what the reports call a problem's sets and constraints."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -8,11 +8,19 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from sfpjax._core import Pair, as_count, standard_promotion
-from sfpjax._explain._names import label_of, named_parts, place
-from sfpjax._problem import ProblemLike, as_problem, as_start, both_sets, standard_form
+from sfpjax._problem import (
+    AnyProblem,
+    ProblemLike,
+    SplitEquality,
+    as_problem,
+    as_start,
+    both_sets,
+    labels_of,
+    standard_form,
+)
 from sfpjax._run import Solution
 from sfpjax.operators import as_input
-from sfpjax.sets import Set, entry_bounds
+from sfpjax.sets import Set, entry_bounds, parts
 
 
 class _Fields(NamedTuple):
@@ -78,3 +86,27 @@ def _violations(name: str, member: Set, point: Array, count: int) -> Iterator[Vi
     for flat in np.argsort(-np.nan_to_num(columns[0], nan=np.inf), axis=None, kind="stable")[:count]:
         entry = tuple(map(int, np.unravel_index(flat, point.shape)))
         yield Violation(name, entry, *(column[entry].item() for column in columns))
+
+
+def named_parts(
+    problem: AnyProblem, sets: PyTree, pair: PyTree, *, stacked: bool = False
+) -> Iterator[tuple[str, Set, Array]]:
+    """The `parts` of the standard form's `sets`, C × Q, under the user's names and with their blocks of (x, Ax)."""
+    sides = {"C": sets.first, "Q": sets.second}
+    if isinstance(problem, SplitEquality):
+        sides = {"C": sets.first.first, "Q": sets.first.second, "Ax = By": sets.second}
+    for (name, side), array in zip(sides.items(), jax.tree.leaves(pair), strict=True):
+        yield from parts(side, array, name, stacked=stacked)
+
+
+def label_of(problem: AnyProblem, name: str, entry: tuple[int, ...]) -> str | None:
+    """The name that the problem's file gives to this row or column."""
+    labels = labels_of(problem)
+    return labels[name][entry[0]] if name in labels else None
+
+
+def place(name: str, entry: tuple[int, ...], label: str | None) -> str:
+    """A constraint in words: "row demand", "Q, entry 3" or "C[1]"."""
+    if label is not None:
+        return f"{'column' if name == 'C' else 'row'} {label}"
+    return f"{name}, entry {', '.join(map(str, entry))}" if entry else name

@@ -9,6 +9,5 @@ from sfpjax._linalg._cholesky import Cholesky, gram_cost
 from sfpjax._linalg._conjugate_gradients import conjugate_gradients
 from sfpjax._linalg._dense import Inverse, Spectral
 from sfpjax._linalg._gram import Gram, GramSolver
-from sfpjax._linalg._graph import ScaledOperator
-from sfpjax._linalg._normal_equations import NormalEquations
+from sfpjax._linalg._graph import NormalEquations, ScaledOperator
 from sfpjax._linalg._sparse import DENSE_UP_TO, ShiftedFactors, SparseCholesky, sparse_analysis, sparse_fill

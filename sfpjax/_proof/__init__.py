@@ -10,5 +10,5 @@ from sfpjax._proof._infeasibility import (
     can_be_proved_infeasible,
     continue_search,
     is_attempt_due,
+    polish,
 )
-from sfpjax._proof._polish import polish

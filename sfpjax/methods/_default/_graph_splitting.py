@@ -14,15 +14,57 @@ from sfpjax._core import Pair, as_data, inner, norm, real_size, require, require
 from sfpjax._linalg import GramSolver, ScaledOperator, ShiftedFactors, SparseCholesky, Spectral, sparse_fill
 from sfpjax._problem import AnyProblem, Problem, both_sets, mean, origin, over, prepare, project, shares, spread
 from sfpjax._proof import Hint
-from sfpjax.methods._default._restarts import Cycle, reweighting
 from sfpjax.methods._default._scaling import ScaledMethod, on_grid
 from sfpjax.methods._form import Capabilities, constant
 from sfpjax.operators import as_matrix
 from sfpjax.sets import Point, Space, askew
 
+# Restarts of the three kinds in PDLP: the error has fallen to 0.2 of the cycle's first; or to 0.8, and now rises; or
+# the cycle has taken 0.2 of all steps.
+_SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.8, 0.2
+_FIRST_RESET, _RESET_GROWTH = 16, 4
+_MIN_WEIGHT, _DEAD_BAND = 0.25, 4.0
 _FIRST_WEIGHT = 3.0
 _SPARSE_FROM = 512  # the side up to which an eigendecomposition is quick
 _FACTORED = _FIRST_WEIGHT * 8.0 ** np.arange(-1, 4)  # the weights that get a sparse factor, if the weight adapts
+
+
+class Cycle(NamedTuple):
+    """The steps since the last restart: their number, and the first and the latest error.
+
+    The multiplier is next reset to 0 at step `reset_at`, which also restarts.
+    """
+
+    age: Array
+    first: Array
+    latest: Array
+    reset_at: Array
+
+    @staticmethod
+    def begin(error: Array) -> "Cycle":
+        """The cycle before step 0."""
+        return Cycle(jnp.int32(0), error, error, jnp.int32(_FIRST_RESET))
+
+    def after(self, k: Array, error: Array) -> "Cycle":
+        """The cycle after step k, which had this error. Age 0 means a restart."""
+        first, resets = jnp.where(self.age == 0, error, self.first), k == self.reset_at
+        progressed = (error <= _SUFFICIENT * first) | ((error <= _NECESSARY * first) & (error > self.latest))
+        ends = resets | ((self.age > 0) & (progressed | (self.age >= _ARTIFICIAL * k)))
+        return Cycle(
+            jnp.where(ends, 0, self.age + 1), first, error, jnp.where(resets, _RESET_GROWTH * k, self.reset_at)
+        )
+
+
+def reweighting(primal: Pair, dual: Pair, weight: Array, max_weight: Array) -> Array:
+    """The factor for the weight, ½, 1 or 2, from how far the point (`primal`) and the multiplier (`dual`) moved.
+
+    Both are pairs of lengths, for x and for Ax. The best factor is about √((dual.y/primal.y) / (dual.x/primal.x)).
+    The weight doubles if that exceeds `_DEAD_BAND`, and halves if it is below 1.
+    """
+    for_image, for_x = dual.y * primal.x, dual.x * primal.y
+    raises = (for_image > _DEAD_BAND**2 * for_x) & (2 * weight <= max_weight)
+    lowers = (for_image < for_x) & (weight / 2 >= _MIN_WEIGHT)
+    return jnp.where(raises, 2, jnp.where(lowers, 0.5, jnp.ones_like(weight)))
 
 
 def factor_side(problem: Problem) -> int:
