@@ -29,7 +29,7 @@ from sfpjax._tracing import one_at_a_time
 
 _MAX_CG_STEPS = 10_000
 # Conjugate gradients run if the residual is above 3·accuracy, and then to 0.01·accuracy, as the system is a hard one.
-_BEGIN, _END = 3.0, 0.01
+_CG_TRIGGER, _CG_TARGET = 3.0, 0.01
 _LARGE_MULTIPLIER = 10.0  # times the input
 _DAMPING_DECAY = 100.0  # from one round to the next
 
@@ -76,12 +76,12 @@ def with_derivative(lifted: Lifted, point: PyTree, system: "Linearized", root: U
 class Linearized:
     """Solves with T and T* at z. They are the conditions of a nearest point again, with an affine map in place of P.
 
-    `accuracy` is relative to the right side. Splitting is tried if it `splits` the value too. A polyhedron that the
-    interior-point method `factorizes` is finished on its active set, and all else by conjugate gradients.
+    `accuracy` is relative to the right side. `try_splitting` says that the run was not handed over. What splitting
+    leaves is finished by a direct solve if `use_active_set`, and else by conjugate gradients.
     """
 
-    def __init__(self, fit: Fit, z: Pair, accuracy: Array, splits: Array, factorizes: bool) -> None:
-        self.fit, self.accuracy, self.splits, self.factorizes = fit, accuracy, splits, factorizes
+    def __init__(self, fit: Fit, z: Pair, accuracy: Array, try_splitting: Array, use_active_set: bool) -> None:
+        self.fit, self.accuracy, self.try_splitting, self.use_active_set = fit, accuracy, try_splitting, use_active_set
         self.lifted, self.least = self.fit.lifted, 4 * float(jnp.finfo(self.accuracy.dtype).eps)
         near, self.tangent = jax.linearize(self.lifted.project, z)
         self.normal = z - near
@@ -89,20 +89,20 @@ class Linearized:
     def solve(self, right_side: Unknowns) -> Unknowns:
         """T⁻¹(a, b)."""
         a, b = right_side
-        dx, multiplier = self._multiplier(a, b)
+        dx, multiplier = self._solve_kkt(a, b)
         return dx, over(multiplier, self.lifted.weights) + self.lifted.apply(dx) - b
 
     def solve_adjoint(self, right_side: Unknowns) -> Unknowns:
         """T*⁻¹(a, b)."""
         a, b = right_side
-        dx, multiplier = self._multiplier(a + self.lifted.adjoint(b), over(b, self.lifted.weights))
+        dx, multiplier = self._solve_kkt(a + self.lifted.adjoint(b), over(b, self.lifted.weights))
         return dx, multiplier - b
 
     def _to_multiplier(self, dz: Pair) -> Pair:
         """rN dz."""
         return times(self.lifted.weights, dz - self.tangent(dz))
 
-    def _multiplier(self, a: PyTree, b: Pair) -> Unknowns:
+    def _solve_kkt(self, a: PyTree, b: Pair) -> Unknowns:
         """dx and rN dz, for T(dx, dz) = (a, b)."""
         fit, lifted, weights = self.fit, self.lifted, self.lifted.weights
         of_point, of_sets = norms(a, over(b, lifted.units))
@@ -116,13 +116,14 @@ class Linearized:
             def project(s: Pair) -> Pair:
                 return self.tangent(s - b) + b
 
-            found = split(fit, project, image, project(image), self.accuracy, MOST_STEPS * self.splits)
+            found = split(fit, project, image, project(image), self.accuracy, MOST_STEPS * self.try_splitting)
             dz = over(times(fit.weights, found.misfit), weights) + found.targets + found.misfit - b
         best = self._estimate(a - lifted.adjoint(self._to_multiplier(dz)), dz, b)
-        if not self.factorizes:
+        if not self.use_active_set:
             best = self._corrected(best, b, of_sets > 0)
             return best.dx * size, self._to_multiplier(best.dz) * size
-        due, rough = (self._is_due(best) | ~self.splits) & (of_point + of_sets > 0), (best.dx, self._to_multiplier(dz))
+        due = (self._is_due(best) | ~self.try_splitting) & (of_point + of_sets > 0)
+        rough = best.dx, self._to_multiplier(dz)
         exact = functools.partial(solve_on_active_set, lifted, self.normal, a, b)
         dx, multiplier = when_any(due, lambda: one_at_a_time(lambda: lax.cond(due, exact, lambda: rough)), rough)
         return dx * size, multiplier * size
@@ -138,18 +139,18 @@ class Linearized:
         return weighted_norm(over(residual, self.lifted.weights), self.lifted.weights)
 
     def _is_due(self, estimate: _Estimate) -> Array:
-        return self._error(estimate.residual) > jnp.maximum(_BEGIN * estimate.goal, self.least)
+        return self._error(estimate.residual) > jnp.maximum(_CG_TRIGGER * estimate.goal, self.least)
 
     def _corrected(self, first: _Estimate, b: Pair, sets_move: Array) -> _Estimate:
-        """The estimate after as many rounds of conjugate gradients as it needs, and as help.
+        """The estimate after rounds of conjugate gradients, until they converge or stall.
 
         Redundant constraints make the system singular, and a move of the sets may leave it without a solution. Damping
-        keeps that finite, but biases a system that is only ill-conditioned. So it falls while the residual follows.
+        keeps that finite, but biases a system that is only ill-conditioned. So it falls while the residual halves.
         """
 
         def one_round(carry: tuple[_Estimate, Array, Array, Array]) -> tuple[_Estimate, Array, Array, Array]:
             old, damping, to_beat, due = carry
-            correction = self._correction(old.residual, damping, jnp.maximum(_END * old.goal, self.least), due)
+            correction = self._correction(old.residual, damping, jnp.maximum(_CG_TARGET * old.goal, self.least), due)
             new = self._estimate(old.dx - self.lifted.adjoint(self._to_multiplier(correction)), old.dz + correction, b)
             error = self._error(new.residual)
             helped = due & (error < to_beat)

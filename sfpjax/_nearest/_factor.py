@@ -16,15 +16,10 @@ from sfpjax.sets import Set, blockwise, entry_bounds
 
 
 class Factor(Record):
-    """What `nearest` computes from A alone. `factorize` makes one.
+    """What `nearest` computes from A and the rows of Q's equalities. `factorize` makes one."""
 
-    Attributes:
-        equalities: the rows of A that Q holds at one value.
-        inverse: (I + SS*)⁻¹ or (I + S*S)⁻¹, whichever is smaller, for A with weighted rows; None if A is too large.
-    """
-
-    equalities: Array
-    inverse: Array | None
+    equalities: Array  # the rows of A that Q holds at one value
+    inverse: Array | None  # the smaller of (I + ÃÃ*)⁻¹ and (I + Ã*Ã)⁻¹, where Ã has weighted rows; None if too large
 
 
 class Fit:

@@ -15,16 +15,11 @@ _PROBES = 16  # random vectors, to estimate the row lengths of a large matrix-fr
 
 
 class Lifted(eqx.Module):
-    """M and K for a prepared problem. A C that is the whole space gets an empty copy, and so costs nothing.
-
-    Attributes:
-        units: dividing a copy by these makes it a distance in x. Only rows are scaled, for the norm of x is the user's.
-        weights: the penalty parameters r. The multiplier at z is λ = r(z − P(z)).
-    """
+    """M and K for a prepared problem. A C that is the whole space gets an empty copy, and so costs nothing."""
 
     problem: Problem
-    units: Pair
-    weights: Pair
+    units: Pair  # dividing a copy by these makes it a distance in x. Only rows are scaled: the norm of x is the user's
+    weights: Pair  # the penalty parameters r. The multiplier at z is λ = r(z − P(z))
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

@@ -31,10 +31,11 @@ _MARGIN = 2.0  # how much closer than the tolerance splitting aims, since its st
 _CLOSER = 10.0  # and how much closer again, each time that was not enough
 _STALLED = 0.9  # an error above this share of the one before has stopped falling
 _NEWTON_COST = 8  # in steps. The count is rounded up to a multiple, so that it skips no step that looks for a proof
-_DEEPER = 1e-4  # times the tolerance. A smaller error tells the active constraints, and shows up narrow corners
+_TIGHTER = 1e-4  # times the tolerance. So small an error exposes nearly dependent constraints
 _LATEST_HANDOVER = 2**20  # splitting gives up long before
+_COLUMN_RATIO = 1e5  # of the longest to the shortest, beyond which a polyhedron needs equilibration
 _SPARSE_FROM = 256  # rows and columns
-_NETTED = 0.9  # the share of what an equality's two multipliers have in common that a late step removes
+_COMMON_SHARE = 0.9  # the share of what an equality's two multipliers have in common that a late step removes
 
 
 class NearestState(NamedTuple):
@@ -52,13 +53,13 @@ class NearestState(NamedTuple):
 
 
 class _Phase(eqx.Module):
-    """A method that minimizes ‖x − point‖ over the feasible points, until its error is `depth` times the tolerance."""
+    """A method that minimizes ‖x − point‖ over the feasible points, to `tol_factor` times the tolerance."""
 
     point: PyTree
     tol: Array | None
     max_steps: Array
     factor: Factor
-    depth: float = eqx.field(static=True)
+    tol_factor: float = eqx.field(static=True)
 
     def prepare(self, problem: Problem) -> PyTree:
         return Lifted(problem)
@@ -72,12 +73,12 @@ class _Phase(eqx.Module):
     def _is_optimal(self, state: NearestState) -> Array:
         """Whether the error is small enough. Round-off excuses it only once it has stopped falling."""
         (error, rounding, _), allowed = state.now, allowed_error(self.tol, state.now.scale)
-        is_done = (error <= self.depth * allowed + rounding) & ((error <= allowed) | (error > _STALLED * state.before))
+        is_settled = (error > _STALLED * state.before) | ((error <= allowed) & (self.tol_factor > 0))
         is_last = (state.k >= self.max_steps) | capabilities(self).stalled(state)
-        return is_done | (is_last & (error <= allowed + rounding))
+        return (error <= jnp.where(is_last, allowed, self.tol_factor * allowed) + rounding) & (is_settled | is_last)
 
     def _at(self, x: PyTree, multiplier: Pair, state: NearestState, lifted: Lifted) -> NearestState:
-        """The state with this estimate. Its answer is x moved into C, unless that is a list."""
+        """The state with this estimate. Its answer is x projected onto C, unless C is a list of sets."""
         z, near, now = optimality(lifted, self.point, x, multiplier)
         if not lifted.is_free:
             x = jax.tree.map(lambda n, own, moved: own if n > 1 else moved, counts(lifted.problem.C), x, near.x)
@@ -86,6 +87,8 @@ class _Phase(eqx.Module):
 
 class Splitting(_Phase):
     """A pass takes many steps of `split`. Without a factor, it gives up at once. Proofs wait for the second phase."""
+
+    unsuited: Array  # whether to give up at once in any case
 
     def init(self, x0: PyTree, lifted: Lifted) -> NearestState:
         image = lifted.apply(x0)
@@ -97,7 +100,7 @@ class Splitting(_Phase):
         if self.tol is not None:  # it bounds the residual too, which is in the units of Ax
             allowed /= jnp.max(lifted.units.y, initial=1)
         goal = jnp.maximum(allowed, now.round_off) / _MARGIN
-        return NearestState(x0, jnp.int32(0), near, now, endless, goal, jnp.array(self.factor.inverse is None))
+        return NearestState(x0, jnp.int32(0), near, now, endless, goal, self.unsuited | (self.factor.inverse is None))
 
     def _capabilities(self) -> Capabilities:
         return Capabilities(
@@ -161,10 +164,10 @@ class Interior(_Phase):
 
     def _moved(self, state: NearestState, params: PyTree, going: Array) -> NearestState:
         (lifted, interior), system, at = params, params[1].system, state.own.iterate
-        # The round-off of an equality's two multipliers would swamp their difference. Netting them earlier than this
-        # would upset the central path.
-        nets = system.is_equality & (at.kappa < jnp.finfo(at.kappa.dtype).eps) & (at.z.max(0) < 2 * at.z.min(0))
-        at = at._replace(z=jnp.where(nets, at.z - _NETTED * at.z.min(0), at.z))
+        # The round-off of an equality's two multipliers would swamp their difference. So both shrink by the same
+        # amount, but only near the end, since that upsets the central path.
+        shrinks = system.is_equality & (at.kappa < jnp.finfo(at.kappa.dtype).eps) & (at.z.max(0) < 2 * at.z.min(0))
+        at = at._replace(z=jnp.where(shrinks, at.z - _COMMON_SHARE * at.z.min(0), at.z))
         own = InteriorPoint().step(state.own._replace(iterate=at), interior)
         multipliers = jnp.where(system.present, own.iterate.z, 0) / interior.curvature(own.scale)
         z, _, now = optimality(lifted, self.point, own.x, lifted.from_bounds(system, multipliers))
@@ -176,7 +179,7 @@ class Interior(_Phase):
 
 
 class Nearest(Phases):
-    """`Phases` in which the second method takes the state over when the first gives up, and never hands it back."""
+    """`Phases` with no way back. Newton starts warm; the interior method restarts, and keeps the best answer."""
 
     def handed_over(self, first: NearestState, problem: Problem, x0: PyTree) -> PyTree:
         return (params := self.second.prepare(problem)), self.second.init(first, params)
@@ -192,15 +195,20 @@ class Nearest(Phases):
 
 
 @full_precision()
-def method_for(request: Request, kept: Factor | None, *, alone: bool) -> Nearest:
-    """The phases for a request, with their factor. A run that is `alone` is outside any trace, and so in no batch."""
+def method_for(request: Request, kept: Factor | None, *, eager: bool) -> Nearest:
+    """The phases for a request, with their factor. An `eager` run is outside any trace, and so in no batch."""
     problem = prepare(request.problem, request.dtype)
     handover = None if why_not_polyhedral(problem) else handover_step(problem, interior=True)
     # For a sparse polyhedron that is not small, a dense inverse pays only in a batch.
     is_sparse = Sparse in problem.A._structure().kinds and _SPARSE_FROM < min(problem.A.shape) <= DENSE_UP_TO
-    skips = alone and kept is None and (handover == 0 or (handover is not None and is_sparse))
-    factor = factor_of(Lifted(problem), kept, inverts=not skips)
+    skips = eager and kept is None and (handover == 0 or (handover is not None and is_sparse))
+    factor = factor_of(lifted := Lifted(problem), kept, inverts=not skips)
     fields = first_point(problem, request.x0), request.tol, request.max_steps, factor
     if handover is None or not (skips or factor.inverse is not None or sparse_fill(problem.A, extra_rows(problem))):
-        return Nearest(Splitting(*fields, 1.0), Newton(*fields, 1.0), _LATEST_HANDOVER, None)
-    return Nearest(Splitting(*fields, _DEEPER if alone else 1.0), Interior(*fields, _DEEPER), _LATEST_HANDOVER, None)
+        return Nearest(Splitting(*fields, 1.0, jnp.array(False)), Newton(*fields, 1.0), _LATEST_HANDOVER, None)
+    # Columns in unlike units make the rows nearly parallel. Splitting's small residuals then hide large errors.
+    squares = ravel_pytree(problem.A._magnitudes(problem._dtype, power=2)._adjoint(lifted.units.y**-2))[0]
+    unsuited = squares.max() > _COLUMN_RATIO**2 * jnp.min(squares, where=squares > 0, initial=jnp.inf)
+    first = Splitting(*fields, _TIGHTER if eager else 1.0, unsuited)
+    # A derivative needs the active set, so the steps go on for as long as the error falls.
+    return Nearest(first, Interior(*fields, _TIGHTER if eager else 0.0), _LATEST_HANDOVER, None)

@@ -34,9 +34,9 @@ def nearest(
 ) -> Solution:
     """The feasible point nearest to `point`. A run that fails raises nothing: read `Solution.status`.
 
-    `FEASIBLE` means that x is optimal to the tolerance too. It works under `jax.jit`, `jax.vmap` and differentiation,
-    over the point and the problem's data. The derivative is that of the exact nearest point, and 0 for a run that
-    ends `INFEASIBLE` or `NONFINITE`.
+    `FEASIBLE` means that x also meets the KKT conditions, to the tolerance or to round-off. It works under `jax.jit`,
+    `jax.vmap` and differentiation, over the point and the problem's data. The derivative is that of the exact nearest
+    point. It is 0 after `INFEASIBLE` or `NONFINITE`, and is taken at the last x after `MAX_STEPS`.
 
     Args:
         problem: a `Problem`, a `SplitEquality` or an example, whose sets are convex and have projections.
@@ -57,7 +57,7 @@ def nearest(
     if is_tracing():
         return _differentiable(copy_tracers(request), factor)
     level = int(math.prod(standard_form(problem).A.shape) > _SMALL)
-    method = compiled(method_for, level=level)(request, factor, alone=True)
+    method = compiled(method_for, level=level)(request, factor, eager=True)
     return run_in_stages(dataclasses.replace(request, method=method))
 
 
@@ -69,7 +69,7 @@ def factorize(problem: ProblemLike) -> Factor:
     that, and factorizes anew if it must.
     """
     _require_projections(problem := as_problem(problem))
-    return compiled(method_for)(stop_gradient_arrays(make_request(problem, None, None)), None, alone=False).first.factor
+    return compiled(method_for)(stop_gradient_arrays(make_request(problem, None, None)), None, eager=False).first.factor
 
 
 def _require_projections(problem: AnyProblem) -> None:
@@ -92,7 +92,7 @@ def _require_projections(problem: AnyProblem) -> None:
 def _differentiable(request: Request, factor: Factor | None) -> Solution:
     held, factor = stop_gradient_arrays((request, factor))
     held = dataclasses.replace(held, problem=prepare(held.problem, held.dtype))
-    method = method_for(held, factor, alone=False)
+    method = method_for(held, factor, eager=False)
     solution, *_, state = lax.stop_gradient(run_whole(dataclasses.replace(held, method=method), keep_state=True))
     sound = (solution.status == Status.FEASIBLE) | (solution.status == Status.MAX_STEPS)
     request = without_nan(request)[0]

@@ -74,7 +74,7 @@ def newton_step(
 
 
 def hint_of(fit: Fit, lagrangian: Lagrangian) -> Hint:
-    """The help of these steps in the search for a certificate."""
+    """A candidate for a Farkas certificate, from the diverging multiplier."""
     problem = fit.problem
     A, zero = problem.A, problem._zeros()
     units = Pair(jax.tree.map(lambda unit, part: jnp.full(part.shape, unit), fit.units.x, zero), fit.units.y)

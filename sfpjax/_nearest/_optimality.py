@@ -43,9 +43,9 @@ def optimality(lifted: Lifted, point: PyTree, x: PyTree, multiplier: Pair) -> tu
     near = lifted.project(z)
     normal = times(lifted.weights, z - near)
     # In these units, both are lengths in x.
-    misses, forces = jax.tree.map(jnp.abs, (over(image - near, lifted.units), times(normal, lifted.units)))
-    size, distance, dual, primal, force = norms(x, x - point, x - point + lifted.adjoint(normal), misses, forces)
-    beyond_rounding = jax.tree.map(lambda miss: positive_part(miss - round_off(size + distance) / 4), misses)
+    violations, forces = jax.tree.map(jnp.abs, (over(image - near, lifted.units), times(normal, lifted.units)))
+    size, distance, dual, primal, force = norms(x, x - point, x - point + lifted.adjoint(normal), violations, forces)
+    beyond_rounding = jax.tree.map(lambda part: positive_part(part - round_off(size + distance) / 4), violations)
     gap = inner(jax.tree.map(lambda part: ratio(part, distance + primal), forces), beyond_rounding)
     force = jnp.minimum(force, _MAX_MULTIPLIER[jnp.finfo(size.dtype).bits] * (size + distance))
     error = jnp.maximum(jnp.maximum(dual, primal), gap)

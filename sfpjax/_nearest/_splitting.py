@@ -126,7 +126,7 @@ def _is_wide_polyhedron(fit: Fit) -> bool:
 def _split_rows(
     fit: Fit, image: Array, z: Array, lower: Array, upper: Array, relaxation: Array, progress: Progress
 ) -> tuple[Array, Progress]:
-    """The last z of `split` and its progress, for lower ≤ Ax ≤ upper with a wide A, at the cost of the inequalities.
+    """The last z of `split` and its progress, for lower ≤ Ax ≤ upper with a wide A. Most steps skip the equalities.
 
     An equality weighs so much that its target hardly moves. So the inequalities are sorted to the front, most steps
     take only them, and now and then a step with all rows brings the equalities up to date.
