@@ -48,8 +48,8 @@ def test_help_imports_nothing_heavy(start, words):
 
 
 def test_the_examples_in_the_help_parse():
-    for command in COMMANDS.values():
-        for example in command.examples:
+    for _, examples in COMMANDS.values():
+        for example in examples:
             assert parse(shlex.split(example.replace("\\\n", ""))[1:]).problem
 
 
