@@ -64,13 +64,17 @@ def test_both_modes_in_a_batch_against_differences_of_clarabel(name, data, rng):
     def answer(t, point):
         return sfp.nearest(bounded(*moved(t, point)[:3]), moved(t, point)[3]).x
 
+    def difference(t, point):
+        return (by_clarabel(*moved(t, point)) - by_clarabel(*moved(-t, point))) / (2 * t.max())
+
     def both_modes(point):
         t = jnp.zeros(3)
         return jax.jacfwd(answer)(t, point).T, jax.grad(lambda t: weights @ answer(t, point))(t)
 
     for point, forward, reverse in zip(points, *jax.jit(jax.vmap(both_modes))(points), strict=True):
         for t, found, pulled in zip(np.diag([1e-3, 1e-3, 1e-5]), forward, reverse, strict=True):
-            expected = (by_clarabel(*moved(t, point)) - by_clarabel(*moved(-t, point))) / (2 * t.max())
+            # Now and then Clarabel stops short of so tight a tolerance, which spoils one difference.
+            expected = np.median([difference(share * t, point) for share in (0.5, 1, 2)], axis=0)
             allowed = 1e-4 * max(np.linalg.norm(expected), np.linalg.norm(along))
             assert np.linalg.norm(found - expected) <= allowed and abs(pulled - weights @ expected) <= allowed
 
