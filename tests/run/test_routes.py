@@ -66,14 +66,13 @@ def test_the_steps_are_those_of_the_first_method_then_the_second_and_then_the_fi
     problem = Problem(np.ones((3, 1)), Space(), Box([-9, 3, 3], [0, 9, 9]))
     at = handover(problem)
     first = sfp.unroll(problem, GraphSplitting(), None, at + 150, history="x").history
-    second = sfp.unroll(problem, InteriorPoint(), None, 101, history="x").history
-    moves = int(np.flatnonzero(np.diff(second[:, 0]))[-1]) + 1
-    path = sfp.solve(problem, stop=lambda x: jnp.isnan(x[0]), max_steps=at + 150, history="x").history
-    back = at + 1 + int(np.flatnonzero(path[at + 1 :, 0] == path[at, 0])[0])
-    assert at + moves < back <= at + 101
-    expected = np.concatenate([first[: at + 1], second[1 : back - at], first[at : 2 * at + 151 - back]])
-    np.testing.assert_allclose(path, expected, atol=1e-6)
-    np.testing.assert_allclose(sfp.unroll(problem, Auto(), None, at + 150, history="x").history, expected, atol=1e-6)
+    second = sfp.unroll(problem, InteriorPoint(), None, 7, history="x").history  # later, it diverges by round-off
+    solved = sfp.solve(problem, stop=lambda x: jnp.isnan(x[0]), max_steps=at + 150, history="x").history
+    for path in solved, sfp.unroll(problem, Auto(), None, at + 150, history="x").history:
+        back = at + 1 + int(np.flatnonzero(path[at + 1 :, 0] == path[at, 0])[0])
+        assert at + 8 < back <= at + 101
+        np.testing.assert_allclose(path[: at + 8], np.concatenate([first[: at + 1], second[1:]]), atol=1e-6)
+        np.testing.assert_allclose(path[back:], first[at : 2 * at + 151 - back], atol=1e-6)
 
 
 @pytest.mark.thorough
