@@ -117,6 +117,8 @@ class Set(SetInterface):
     _in_coordinates: tuple[str, ...] = eqx.field(static=True, init=False, default=(), repr=False)
 
     def __check_init__(self) -> None:
+        # Equinox marks an unset field by an object that pickling changes, and each unpickled set would compile anew.
+        vars(self).setdefault("_in_coordinates", ())
         self._check_values()
 
     def project(self, x: ArrayLike) -> Array:

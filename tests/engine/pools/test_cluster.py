@@ -14,7 +14,7 @@ from batches import ball_and_box
 
 import sfpjax as sfp
 from sfpjax.methods import CQ, LinearizedDR
-from sfpjax.sets import LevelSet, Point, Space
+from sfpjax.sets import Ball, LevelSet, Point, Space
 
 pytestmark = pytest.mark.slow
 
@@ -55,6 +55,9 @@ def test_a_cluster_gives_the_local_result_at_the_callers_precision_and_compiles_
     assert there.identical(sfp.sweep(problem, LinearizedDR(), grid, x0, keep_x=True))
     assert there.x.dtype == np.float64
     assert list(client.run(plans_made).values()) == [1, 1]
+    for radius in (3.0, 4.0):
+        sfp.sweep(sfp.Problem(problem.A, Ball(0.0, radius), problem.Q), LinearizedDR(), grid, x0, executor=client)
+    assert max(client.run(plans_made).values()) == 2
     assert not any(client.run(lambda: jax.config.jax_enable_x64).values())
     assert not any(client.run(lambda dask_worker: [n for n in dask_worker.plugins if "sfpjax" in n]).values())
 
