@@ -101,14 +101,15 @@ class Table:
         return tabular(left, right, [rows[0] for rows in groups if len(rows) > 1])
 
     def _chosen(self, every: list[Column], names: Sequence[str] | None) -> list[Column]:
-        figures = {column.name: column for column in every if column.name}
+        """A measure, whose title is its name, may share that name with another column."""
+        figures = [column for column in every if column.name]
         if names is None:
-            names = [name for name, column in figures.items() if name not in self._not_for_print and any(column.cells)]
-        elif isinstance(names, str) or not len(names):
+            return [c for c in figures if any(c.cells) and (c.name == c.title or c.name not in self._not_for_print)]
+        if isinstance(names, str) or not len(names):
             raise TypeError(f'columns must be a list of names, such as ["steps", "seconds"], not {names!r}.')
-        for name in set(names) - figures.keys():
-            raise ValueError(unknown("column", name, figures))
-        return [figures[name] for name in names]
+        for name in set(names).difference(known := [column.name for column in figures]):
+            raise ValueError(unknown("column", name, known))
+        return [column for name in names for column in figures if column.name == name]
 
     def _best(self, column: Column, steps: Column, rows: list[int], maximize: bool) -> list[int]:
         """Those of the rows that print as the best does; none if all do."""

@@ -36,6 +36,13 @@ def test_a_label_is_plain_text_in_latex():
     assert label == r"{[}1{]} 50\% a\_b \& \textbackslash{}input\{x\} \$$\gamma$\textasciicircum{}2"
 
 
+@pytest.mark.parametrize("name", ["note", "solved", "status"])
+def test_a_measure_may_share_its_name_with_another_column(name):
+    comparison = Comparison((table("CQ").rows[0]._replace(measures={name: 7.25}),), None, None, None)
+    assert all(text in comparison.to_latex() for text in (name, "7.25", "FEASIBLE"))
+    assert all(text in comparison.summary().to_latex() for text in (name, "7.25", "1/1"))
+
+
 def test_a_label_is_plain_text_in_a_notebook_and_at_a_terminal():
     cells = ElementTree.fromstring(table("<b>a & b</b>")._repr_html_()).findall("tbody/tr/td")
     assert [cell.text for cell in cells[:2]] == ["<b>a & b</b>", "1,200"]
