@@ -40,6 +40,8 @@ def images(comparison: Comparison, *, shape: tuple[int, ...] | None = None) -> F
         x, truth = (row.x[0], row.truth and row.truth[0]) if isinstance(row.x, tuple) else (row.x, row.truth)
         panels = cases.setdefault(name, [])
         if x is not None and truth is not None and not (panels and panels[0][0] is _TRUTH):
+            if np.shape(truth) not in ((), x.shape):
+                raise ValueError(f"x has shape {x.shape}, and the truth must too, not {np.shape(truth)}.")
             panels.insert(0, (_TRUTH, _picture(np.broadcast_to(truth, x.shape), shape)))
         figures = (f"{titles[key]}: {value:.4g}" for key, value in row.measures.items() if value is not None)
         picture = _picture(x, shape)

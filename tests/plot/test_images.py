@@ -43,6 +43,8 @@ def test_signals_flat_images_colours_and_pairs():
         images(flat, shape=(5, 5))
     with pytest.raises(ValueError, match="colour images"):
         images(flat, shape=(1, 2, 6))
+    with pytest.raises(ValueError, match=r"the truth must too, not \(4, 3\)"):
+        images(comparison_of({"a": TRUTH}, truth=TRUTH.T))
     with pytest.raises(TypeError, match="Expected the Comparison"):
         images(TRUTH)
 
