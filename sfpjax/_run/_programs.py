@@ -173,9 +173,10 @@ class _OptimizationLevels(NamedTuple):
 
 
 def _levels(first: Request, has_handover: bool) -> _OptimizationLevels:
-    entries, A = sum(np.size(leaf) for leaf in jax.tree.leaves(first)), standard_form(first.problem).A
+    A = standard_form(first.problem).A
+    entries = sum(map(np.size, jax.tree.leaves(first))) + sum(A.shape)  # x and Ax too, since A may store nothing
     factors = int(entries > _SMALL_BESIDE_A_FACTOR or entries * min(A.shape) > _SMALL_FACTORIZATION)
-    level = 0 if entries + sum(A.shape) <= _SMALL else None  # x and Ax count, since a large A may store nothing
+    level = 0 if entries <= _SMALL else None
     if not any(issubclass(kind, Sparse) for kind in A._structure().kinds):
         return _OptimizationLevels(level, level, factors)
     if has_handover and capabilities(first.method).factorizes == "each step":  # `initial` is for what runs only once

@@ -11,7 +11,10 @@ import scipy.sparse
 
 import sfpjax as sfp
 from sfpjax import Problem, Status
+from sfpjax._run import make_request
+from sfpjax._run._programs import _levels
 from sfpjax.methods import CQ, Auto
+from sfpjax.operators import Identity
 from sfpjax.sets import Ball, Box, HalfSpace, Point, Space
 
 ONE = np.ones((1, 1))
@@ -245,6 +248,13 @@ def test_a_large_sparse_matrix_is_never_made_dense():
     solution = sfp.solve(Problem(scipy.sparse.eye_array(100_000), Box(0, 2), Box(1, 3)))
     assert solution.status == Status.FEASIBLE
     assert 1 - 1e-3 <= solution.x.min() <= solution.x.max() <= 2
+
+
+def test_a_large_operator_that_stores_nothing_gets_optimized_code():
+    def level(n):
+        return _levels(make_request(Problem(Identity(n), Box(0.0, 1.0), Ball(2.0, 1.0)), CQ(), None), False).first
+
+    assert (level(100), level(100_000)) == (0, None)
 
 
 def test_numpy_starts_may_be_mapped_inside_jit():
