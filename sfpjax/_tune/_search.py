@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 from scipy.special import logit
@@ -20,8 +19,7 @@ from scipy.stats import qmc
 
 from sfpjax._core import cast, row
 from sfpjax._engine import Batch, Engine, dispatch, local_executor
-from sfpjax._problem import AnyProblem
-from sfpjax._run import Job, Request, Solution, Status, solve
+from sfpjax._run import Job, Request, Solution, Status
 from sfpjax._sweep import Results
 from sfpjax._tracing import compiled, default_platform
 from sfpjax._tune._cases import Cases, rows_of
@@ -151,22 +149,14 @@ def scores_by_loss(methods: list[PyTree], objective: Objective, request: Request
     means = [float(np.mean(np.asarray(_losses(cast(method, cases.dtype), objective, cases)))) for method in methods]
     losses = np.where(np.isfinite(means), means, np.inf).tolist()
     for place in [0, *(place for place in np.argsort(losses, kind="stable") if losses[place] < losses[0])]:
-        steps = _steps(cast(methods[place], cases.dtype), cases, request.tol, request.max_steps, request.stop)
-        yield Score(methods[place], losses[place], float(np.mean(np.asarray(steps))))
+        trials = Trials(dataclasses.replace(request, method=cast(methods[place], cases.dtype)), cases)
+        steps = trials.run({}, 0, np.arange(cases.count), trials.max_steps).steps
+        yield Score(methods[place], losses[place], float(steps.mean()))
 
 
 @compiled
 def _losses(method: PyTree, objective: Objective, cases: Cases) -> Array:
     return cases.map(lambda problem, x0: objective(method, problem, x0))
-
-
-@compiled
-def _steps(method: PyTree, cases: Cases, tol: Array | None, max_steps: Array, stop: PyTree) -> Array:
-    def count(problem: AnyProblem, x0: PyTree) -> Array:
-        solution = solve(problem, method, x0, tol=tol, max_steps=max_steps, stop=stop)  # type: ignore[arg-type]
-        return jnp.where(solution.status == Status.NONFINITE, max_steps, solution.steps)
-
-    return cases.map(count)
 
 
 def search(
