@@ -18,7 +18,6 @@ import jax
 import jax.numpy as jnp
 import numba
 import numpy as np
-import scipy.io
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
@@ -230,7 +229,7 @@ def sparse_problem(data: Path | None) -> tuple[str, sfp.Problem, Any]:
     if data is None:
         A = scipy.sparse.random_array((1033, 320), density=0.0143, rng=np.random.default_rng(0), format="csr")
         return "sparse 1033 × 320, random", sfp.Problem(A, Ball(0.0, 20.0), Ball(A @ np.ones(320), 1.0)), A
-    A, b = (scipy.io.mmread(data / "least-squares" / f"{name}.mtx.gz") for name in ("well1033", "well1033_rhs1"))
+    A, b = (sfp.read_array(data / "least-squares" / f"{name}.mtx.gz") for name in ("well1033", "well1033_rhs1"))
     return "sparse 1033 × 320, well1033", sfp.Problem(A, Ball(0.0, 12000.0), Ball(b.ravel(), 20.0)), A.tocsr()
 
 

@@ -112,7 +112,7 @@ def for_an_h100(function: Callable[..., Any], *arguments: Any, **options: Any) -
     """The function, compiled for arguments of these shapes with these options of XLA's."""
     jax.devices()  # loads the plugin
     (device,) = topologies.get_topology_desc("h100", "cuda", target_config=H100, topology="1x1x1").devices
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    sharding = jax.sharding.make_single_device_sharding(device)
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), jax.eval_shape(lambda: arguments)
     )

@@ -13,8 +13,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import scipy.io
-import scipy.sparse
 
 import sfpjax as sfp
 from benchmarks._harness import clock, parser_for, set_up, table
@@ -96,8 +94,8 @@ def collection(title: str, paths: list[Path]) -> None:
 
 def least_squares(folder: Path) -> None:
     """illc1033, whose least ‖Ax − b‖ is 0.752158."""
-    A = scipy.sparse.csr_array(scipy.io.mmread(folder / "illc1033.mtx.gz"))
-    b = np.ravel(scipy.io.mmread(folder / "illc1033_rhs1.mtx.gz"))
+    A = sfp.read_array(folder / "illc1033.mtx.gz")
+    b = sfp.read_array(folder / "illc1033_rhs1.mtx.gz", vector=True)
     rows = []
     for radius in (0.76, 0.74):
         problem = sfp.Problem(A, Space(), Ball(b, radius))
