@@ -22,21 +22,14 @@ def row(stacked: PyTree, index: int | Array) -> PyTree:
     return jax.tree.map(lambda leaf: take(leaf) if is_numeric(leaf) else leaf, stacked)
 
 
-class Stacked(Record):
-    """A pytree whose arrays run over its members along a first axis."""
-
-    def examples(self) -> PyTree:
-        """One member of each kind."""
-        raise NotImplementedError
-
-
-class Batched(Stacked):
+class Batched(Record):
     """So many pytrees of one `signature`, stacked."""
 
     group: PyTree
     count: int = eqx.field(static=True)
 
     def examples(self) -> list[PyTree]:
+        """One member."""
         return [row(self.group, 0)]
 
     def map(self, fn: Callable[..., PyTree], *stacks: PyTree) -> PyTree:
@@ -47,7 +40,7 @@ class Batched(Stacked):
         return replace(self, group=self.map(lambda member: member._prepared()))
 
 
-class Grouped(Stacked):
+class Grouped(Record):
     """A list of pytrees. Those with the same `signature`, or else the same of the given `kinds`, form a group."""
 
     groups: tuple[PyTree, ...]

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 from sfpjax._core._data import is_numeric
-from sfpjax._core._groups import Stacked
+from sfpjax._core._groups import Batched, Grouped
 
 
 def _leaves(data: PyTree) -> list[PyTree]:
     """The numeric leaves, with each stack of sets represented by one member, so scalars stay scalars."""
-    nodes = jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, Stacked))
-    leaves = jax.tree.leaves([node.examples() if isinstance(node, Stacked) else node for node in nodes])
+    nodes = jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, Batched | Grouped))
+    leaves = jax.tree.leaves([node.examples() if isinstance(node, Batched | Grouped) else node for node in nodes])
     return [leaf for leaf in leaves if is_numeric(leaf)]
 
 

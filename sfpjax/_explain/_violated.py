@@ -22,7 +22,6 @@ from sfpjax._problem import (
     standard_form,
 )
 from sfpjax._run import Solution
-from sfpjax.operators import as_input
 from sfpjax.sets import Set, entry_bounds, factors, parts
 
 
@@ -82,7 +81,7 @@ def most_violated(
         raise TypeError("x must be a point or a Solution, not None.")
     standard = standard_form(problem)
     given = as_start(problem, x.x if isinstance(x, Solution) else x, name="x")
-    point = as_input(standard.A, jax.tree.map(lambda zero, part: zero + part, standard._zeros(), given))
+    point = standard.A._as_input(jax.tree.map(lambda zero, part: zero + part, standard._zeros(), given))
     members = named_parts(problem, both_sets(standard), Pair(point, standard.A._apply(point)))
     found = (one for member in members for one in _violations(*member, count) if one.amount != 0)
     worst = sorted(found, key=lambda one: -np.nan_to_num(one.amount, nan=np.inf))[:count]

@@ -53,11 +53,10 @@ class Cholesky(eqx.Module):
     def __init__(self, matrix: Dense | Triplets) -> None:
         matrix, tall = lax.stop_gradient(matrix), matrix.shape[0] > matrix.shape[1]
         self.side, self.lines = sorted(matrix.shape)
+        self.way = gram_cost(matrix.shape, matrix._structure().stored)[1]
         if isinstance(matrix, Dense):
             self.entries = matrix.matrix.T if tall else matrix.matrix
-            self.way = gram_cost(matrix.shape, matrix.matrix.size)[1]
             return
-        self.way = gram_cost(matrix.shape, matrix.values.size)[1]
         line, place = (matrix.rows, matrix.columns) if tall else (matrix.columns, matrix.rows)
         entries = line, place, matrix.values
         self.entries = lax.sort(entries) if self.way == "pairs" else entries  # type: ignore[assignment]

@@ -128,7 +128,7 @@ def _require_projections(problem: AnyProblem) -> None:
 
 
 class _FromTheRight(Dense):
-    """Under `vmap` on a CPU, XLA's product XAᵀ is several times as fast as AXᵀ."""
+    """Under `vmap` on a CPU, XLA's product XAᵀ is several times as fast as AXᵀ. For one x it is the slower."""
 
     def _apply(self, x: Array) -> Array:
         return matmul(x, self.matrix.T)

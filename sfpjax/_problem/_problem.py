@@ -38,7 +38,6 @@ from sfpjax.operators import (
     Sparse,
     Stack,
     all_of,
-    as_input,
     as_operator,
     padded_alike,
 )
@@ -240,7 +239,7 @@ def _violations(problem: PyTree, x: PyTree) -> tuple[Array, Array]:
     problem = standard_form(
         problem.outputs if isinstance(problem, Joined) and isinstance(problem.Q, Moved) else problem
     )
-    x = as_input(problem.A, x)
+    x = problem.A._as_input(x)
     if not isinstance(problem, Joined):
         return sets.violations(problem.C, x), sets.violations(problem.Q, problem.A._apply(x))
     stacks: PyTree = sets.blocks(problem.Q, problem.A._apply(x))

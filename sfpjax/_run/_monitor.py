@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._core import Function, as_function, as_vector, norm, select
+from sfpjax._core import Function, as_function, as_vector, norm, replace, select
 from sfpjax._host import unknown
 from sfpjax._problem import Problem
 from sfpjax._tracing import call_users, with_python_integers
@@ -91,7 +91,7 @@ def as_monitor(history: History | None = False, measures: Measures | None = None
         raise ValueError(f"{unknown('history', history, HISTORIES)} Or give a function of x.")
     named = _by_name({} if measures is None else measures)
     checked = tuple(as_measure(fn, f"The measure {name!r}") for name, fn in named.items())
-    return Monitor(monitor.kind, monitor.recorded, monitor.history, tuple(named), checked)
+    return replace(monitor, names=tuple(named), measures=checked)
 
 
 def as_measure(fn: Callable[..., PyTree], role: str) -> Measure:

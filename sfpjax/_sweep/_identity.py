@@ -22,7 +22,7 @@ from sfpjax._sweep._results import versions
 from sfpjax._sweep._runs import MEASURE, Runs
 from sfpjax._tracing import Program, UnreadableError, bytes_of, code_digest, digest
 from sfpjax.methods._form import Method
-from sfpjax.operators import Sparse, linearized, sparsity_pattern, without_patterns
+from sfpjax.operators import Sparse, linearized, without_patterns
 from sfpjax.sets import displacements
 
 Identity = dict[str, Any]
@@ -194,7 +194,7 @@ def _summaries(node: PyTree, path: Path, swept: dict[Path, PyTree]) -> Iterator[
     if path in swept:
         return
     if isinstance(node, Sparse):
-        yield (*path, "pattern"), digest(repr(node.shape), *map(bytes_of, sparsity_pattern(node)))
+        yield (*path, "pattern"), digest(repr(node.shape), *map(bytes_of, node._entries))
     parts = {name: part for name, part in children(node).items() if not name.startswith("_") and part is not None}
     kind = "a function" if callable(node) else type(node).__name__
     yield path, _summary(node) if node is None or is_numeric(node) or isinstance(node, int | str) else kind

@@ -144,16 +144,6 @@ class Operator(OperatorInterface):
         return x
 
 
-def as_input(A: Operator, x: PyTree) -> PyTree:
-    """A user's point as JAX arrays, if it has the shape that A takes."""
-    return A._as_input(x)
-
-
-def prepared_norm(A: Operator, dtype: np.dtype) -> Array:
-    """`A.norm()` for a prepared operator, traced in place."""
-    return A._norm(dtype)
-
-
 def all_entries(matrix: Array) -> Entries:
     """Every entry of a dense matrix."""
     rows, columns = (np if matrix.size <= _EXPLICIT_UP_TO else jnp).indices(matrix.shape, np.int32)

@@ -12,6 +12,8 @@ from sfpjax._core import Batched, Shape, replace, row
 from sfpjax.operators._base import Derived, Entries, Operator, Structure
 from sfpjax.operators._matrices import Dense
 
+_LISTED_UP_TO = 2**24  # stored entries of all the operators together
+
 
 class Columnwise(Derived):
     """X ↦ MX, where X is a matrix of so many `columns`."""
@@ -58,7 +60,7 @@ class _Alike(Batched, Operator):
 
     def _structure(self) -> Structure:
         one = self.examples()[0]._structure()
-        fits = one.is_explicit and (super()._structure().is_explicit or one.stored * self.count < 2**24)
+        fits = one.is_explicit and (super()._structure().is_explicit or one.stored * self.count < _LISTED_UP_TO)
         return one._replace(stored=one.stored * self.count, is_explicit=fits)
 
     def _magnitudes(self, dtype: np.dtype, power: int = 1) -> Operator:

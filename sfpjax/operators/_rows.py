@@ -19,6 +19,7 @@ from sfpjax.operators._sparse import Pattern, Pieces, cut, product
 
 _DENSE_UP_TO = 2**24  # entries of a matrix-free operator, whose rows are then computed once
 _PADDING = 4  # the most by which blocks of one group differ in their entries, unless they have fewer than the mean
+_DENSE_FROM = 0.25  # the share of a block's places that hold entries
 
 
 class RowBlocks(NamedTuple):
@@ -134,7 +135,7 @@ def _sparse_blocks(
         support, rows = part(layout.support, layout.starts, n), jnp.asarray(edges)[number] + jnp.arange(height)
         (own, pieces), (back, back_pieces) = (side(*one) for one in layout.sides)
         block: Operator = _SparseBlock([(own, pieces), (back.conj(), back_pieces)], support.shape, (height,))
-        if height * len(support) <= _PADDING * own.size:  # so full a block compiles and multiplies faster as a matrix
+        if own.size >= _DENSE_FROM * height * len(support):  # it then compiles and multiplies faster as a matrix
             lines = jnp.arange(len(own)) if pieces.rows is None else pieces.rows
             block = Dense(jnp.zeros(block.shape, own.dtype).at[lines[:, None], pieces.columns].add(own))
         return (

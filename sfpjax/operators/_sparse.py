@@ -129,11 +129,6 @@ class Sparse(Stored):
         return product(self._pack(1), self._pieces[1], y, self.shape[1])
 
 
-def sparsity_pattern(A: Sparse) -> tuple[Array, Array]:
-    """The row and the column of each stored value."""
-    return A._entries
-
-
 def without_patterns(tree: PyTree) -> PyTree:
     """The tree as if the patterns of its sparse matrices were traced. It then gets no sparse factor."""
 

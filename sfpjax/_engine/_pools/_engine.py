@@ -53,10 +53,6 @@ class ChunkResult(NamedTuple):
     columns: Columns
 
 
-def _joined(parts: list[np.ndarray]) -> np.ndarray:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
 class Engine:
     """A batch on this process's devices. Threads may share one."""
 
@@ -95,8 +91,8 @@ class Engine:
         wanted = min(max(2 * rate * min(seconds, 1), self.plan.sizes.lanes), 8 * self.plan.sizes.queue)
         return ChunkResult(
             pool._replace(next_chunk_size=int(wanted)),
-            _joined([result.numbers for result in results]),
-            {name: _joined([result.columns[name] for result in results]) for name in results[0].columns},
+            np.concatenate([result.numbers for result in results]),
+            {name: np.concatenate([result.columns[name] for result in results]) for name in results[0].columns},
         )
 
     def run_all(self, runs: np.ndarray) -> ChunkResult:

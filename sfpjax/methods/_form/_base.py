@@ -29,7 +29,7 @@ from sfpjax._core import (
 )
 from sfpjax._problem import AnyProblem, Problem, as_given, first_point, prepare, standard_form, weighted
 from sfpjax._tracing import call_users, with_python_integers
-from sfpjax.operators import Jacobian, NotLinearError, Operator, prepared_norm
+from sfpjax.operators import Jacobian, NotLinearError, Operator
 from sfpjax.sets import LISTS_NEED, Moved, Set, count
 
 Ranges = dict[str, tuple[ArrayLike, ArrayLike]]
@@ -228,7 +228,7 @@ def inverse_lipschitz(problem: AnyProblem) -> Array:
 
 def _norm(problem: AnyProblem) -> Array:
     problem = weighted(standard_form(problem))
-    return problem.A.norm() if problem._kind is None else prepared_norm(problem.A, problem._dtype)
+    return problem.A.norm() if problem._kind is None else problem.A._norm(problem._dtype)
 
 
 def as_schedule(value: PyTree, name: str) -> PyTree:

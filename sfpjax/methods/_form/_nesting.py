@@ -40,7 +40,7 @@ class Wrapper(Method):
             for name, ends in ranges_at(self, depth, problem).items()
         }
 
-    def inner_ranges(self, problem: AnyProblem) -> Ranges:
+    def _inner_ranges(self, problem: AnyProblem) -> Ranges:
         """The wrapped method's own ranges, on what this wrapper gives it to solve."""
         return own_ranges(self.method, problem)
 
@@ -92,7 +92,7 @@ def ranges_of(method: PyTree, problem: AnyProblem) -> Ranges:
 
 def ranges_at(method: PyTree, depth: int, problem: AnyProblem) -> Ranges:
     """Those of the layer inside so many wrappers, on what its wrapper gives it to solve."""
-    return layers(method)[depth - 1].inner_ranges(problem) if depth else own_ranges(method, problem)
+    return layers(method)[depth - 1]._inner_ranges(problem) if depth else own_ranges(method, problem)
 
 
 def field_names(cls: type) -> list[str]:

@@ -146,7 +146,7 @@ class Blockwise(Wrapper):
         kept = None if memory is None else _with_x(state, None)
         return state.x, jax.tree.map(lambda states, own: states.at[index].set(own), memory, kept)
 
-    def inner_ranges(self, problem: AnyProblem) -> Ranges:
+    def _inner_ranges(self, problem: AnyProblem) -> Ranges:
         """The intervals that are proven for every block."""
         return dict(_common_ranges(self, problem))
 
