@@ -26,7 +26,7 @@ from benchmarks._peers import highs_model
 from sfpjax._files._programs._linear_program import read_program
 from sfpjax.sets import Box
 
-LOADS, PEERS_SECONDS = 256, 5.0
+LOADS, PEERS_SECONDS, FLOAT32_STEPS = 256, 5.0, 1200
 RTOL = {np.float64: 1e-5, np.float32: 1e-3}
 
 
@@ -143,22 +143,28 @@ def peer(setup: Callable[[Data], Solver], data: Data, verdict: str) -> float | s
     return seconds if data.verdict(x) == verdict else "—"
 
 
-def ours(data: Data, dtype: type = np.float64) -> tuple[str, int, float, float, float]:
-    """The verdict, its steps, the seconds of a first and a second problem with this pattern, and the peak memory."""
+def solved(data: Data, scale: float = 1.0, dtype: type = np.float64, **options: int) -> sfp.Solution:
+    """Our answer, with A and Q scaled."""
+    C, Q = (Box(dtype(by * box.lower), dtype(by * box.upper)) for box, by in ((data.C, 1), (data.Q, scale)))
+    return jax.block_until_ready(sfp.solve(sfp.Problem((scale * data.A).astype(dtype), C, Q), **options))
 
-    def solve(scale: float) -> sfp.Solution:
-        C, Q = (Box(dtype(by * box.lower), dtype(by * box.upper)) for box, by in ((data.C, 1), (data.Q, scale)))
-        return jax.block_until_ready(sfp.solve(sfp.Problem((scale * data.A).astype(dtype), C, Q)))
 
-    solution, first = timed(lambda: solve(1.0))
-    second = min(timed(lambda: solve(2.0))[1] for _ in range(1 if first > 15 else 3))
+def checked(data: Data, solution: sfp.Solution, dtype: type = np.float64) -> tuple[str, int]:
+    """Its verdict, as a check outside the library finds it, and its steps."""
     verdict = "undecided"
     if solution.status == sfp.Status.FEASIBLE:
         verdict = data.verdict(solution.x, RTOL[dtype]).replace("undecided", "WRONGLY feasible")
     elif solution.status == sfp.Status.INFEASIBLE:
         slack = 1e-14 * np.finfo(dtype).eps / np.finfo(float).eps
         verdict = "infeasible" if proves_infeasible(*data, solution.certificate.Q, slack) else "WRONGLY infeasible"
-    return verdict, int(solution.steps), first, second, peak_memory()
+    return verdict, int(solution.steps)
+
+
+def ours(data: Data) -> tuple[str, int, float, float, float]:
+    """The verdict, its steps, the seconds of a first and a second problem with this pattern, and the peak memory."""
+    solution, first = timed(lambda: solved(data))
+    second = min(timed(lambda: solved(data, 2.0))[1] for _ in range(1 if first > 15 else 3))
+    return *checked(data, solution), first, second, peak_memory()
 
 
 def small_dense() -> float:
@@ -182,8 +188,12 @@ def single(paths: list[Path]) -> None:
 
 
 def float32(paths: list[Path]) -> None:
-    """The same problems, rounded."""
-    rows = [(path.stem, *in_own_process(ours, read(path), np.float32)[:2]) for path in paths]
+    """The same problems, rounded, with a limit that keeps the open ones from taking minutes each."""
+    problems = {path.stem: read(path) for path in paths}
+    rows = (
+        (name, *checked(data, solved(data, dtype=np.float32, max_steps=FLOAT32_STEPS), np.float32))
+        for name, data in problems.items()
+    )
     table("In float32", ("problem", "verdict", "steps"), rows)
 
 
