@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from sfpjax._core import as_vector, norm, standard_promotion
+from sfpjax._core import as_vector, norm, require_truth_shape, standard_promotion
 from sfpjax._run import Vector
 
 __all__ = ["mse", "psnr", "snr", "ssim"]
@@ -102,6 +102,5 @@ def _entries(x: PyTree, truth: PyTree) -> tuple[Array, Array]:
         xs, truths = zip(*map(_entries, x, truth), strict=True)
         return jnp.concatenate(xs), jnp.concatenate(truths)
     x, truth = as_vector(x), as_vector(truth)
-    if truth.shape not in ((), x.shape):
-        raise ValueError(f"x has shape {x.shape}, and the truth must too, not {truth.shape}.")
+    require_truth_shape(truth.shape, x.shape)
     return x.ravel(), jnp.broadcast_to(truth, x.shape).ravel()

@@ -44,6 +44,7 @@ from sfpjax._core._vectors import (
     positive_part,
     ratio,
     real_size,
+    require_truth_shape,
     root,
     select,
     squared_ratio,

@@ -65,6 +65,12 @@ def as_vector(x: PyTree) -> PyTree:
     return as_array(x, "The point")
 
 
+def require_truth_shape(truth: Shape, x: Shape) -> None:
+    """Refuse a truth that is neither one number nor shaped like x."""
+    if truth not in ((), x):
+        raise ValueError(f"x has shape {x}, and the truth must too, not {truth}.")
+
+
 def real_size(x: PyTree) -> int:
     """How many real numbers x holds."""
     return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(x))

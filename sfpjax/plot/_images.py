@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sfpjax._compare import Comparison
+from sfpjax._core import require_truth_shape
 from sfpjax.plot._labels import quantity_name
 from sfpjax.plot._style import PLAIN, figure_of
 
@@ -40,8 +41,7 @@ def images(comparison: Comparison, *, shape: tuple[int, ...] | None = None) -> F
         x, truth = (row.x[0], row.truth and row.truth[0]) if isinstance(row.x, tuple) else (row.x, row.truth)
         panels = cases.setdefault(name, [])
         if x is not None and truth is not None and not (panels and panels[0][0] is _TRUTH):
-            if np.shape(truth) not in ((), x.shape):
-                raise ValueError(f"x has shape {x.shape}, and the truth must too, not {np.shape(truth)}.")
+            require_truth_shape(np.shape(truth), x.shape)
             panels.insert(0, (_TRUTH, _picture(np.broadcast_to(truth, x.shape), shape)))
         figures = (f"{titles[key]}: {value:.4g}" for key, value in row.measures.items() if value is not None)
         picture = _picture(x, shape)
