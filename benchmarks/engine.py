@@ -230,7 +230,7 @@ def sparse_problem(data: Path | None) -> tuple[str, sfp.Problem, Any]:
         A = scipy.sparse.random_array((1033, 320), density=0.0143, rng=np.random.default_rng(0), format="csr")
         return "sparse 1033 × 320, random", sfp.Problem(A, Ball(0.0, 20.0), Ball(A @ np.ones(320), 1.0)), A
     A, b = (sfp.read_array(data / "least-squares" / f"{name}.mtx.gz") for name in ("well1033", "well1033_rhs1"))
-    return "sparse 1033 × 320, well1033", sfp.Problem(A, Ball(0.0, 12000.0), Ball(b.ravel(), 20.0)), A.tocsr()
+    return "sparse 1033 × 320, well1033", sfp.Problem(A, Ball(0.0, 12000.0), Ball(b.ravel(), 20.0)), A
 
 
 def size_rows(data: Path | None) -> Iterator[tuple[str, int, Timing, Timing]]:
